@@ -1,0 +1,56 @@
+import createError from '@fastify/error'
+
+export const InvalidOption = createError<[string]>('FST_DEFER_INVALID_OPTION', '%s', 500, TypeError)
+
+export const InvalidArgument = createError<[string]>('FST_DEFER_INVALID_ARGUMENT', '%s', 500, TypeError)
+
+export const AlreadyStarted = createError<[string]>(
+  'FST_DEFER_ALREADY_STARTED',
+  '%s was called after the app had started. Call it while the plugins load.'
+)
+
+export const MissingCore = createError<[string]>(
+  'FST_DEFER_MISSING_CORE',
+  '%s needs the core plugin. Register fastify-defer first, in this scope or a parent.'
+)
+
+export const NoScope = createError(
+  'FST_DEFER_NO_SCOPE',
+  'defer() found no current request or command. In a request, register fastify-defer with { ambient: true }; elsewhere, wrap the code in runWithDefer().'
+)
+
+export const TooMany = createError<[number]>(
+  'FST_DEFER_TOO_MANY',
+  'More than %d callbacks were deferred by one request or command. Defer one callback for the whole batch, or raise maxCallbacks.'
+)
+
+export const Timeout = createError<[number]>(
+  'FST_DEFER_TIMEOUT',
+  'Deferred work did not finish within %d ms. Make it faster, or raise timeout.'
+)
+
+export const Abandoned = createError(
+  'FST_DEFER_ABANDONED',
+  'The app closed before this deferred work finished. Raise shutdownTimeout, or move the work to a durable job.'
+)
+
+export const Dropped = createError(
+  'FST_DEFER_DROPPED',
+  'Deferred work was dropped because maxPending was reached. Find out what holds the work up, or raise maxPending.'
+)
+
+export const Overloaded = createError(
+  'FST_DEFER_OVERLOADED',
+  'The server has too much unfinished work. Try again shortly.',
+  503
+)
+
+export const NoOutcome = createError(
+  'FST_DEFER_NO_OUTCOME',
+  'The client left and the request produced no response, so it counts as failed. Have the handler reply in any case, or raise timeout.'
+)
+
+export const ResponseBroken = createError(
+  'FST_DEFER_RESPONSE_BROKEN',
+  'The server destroyed the response before it was complete.'
+)

@@ -1,0 +1,74 @@
+import type { EventEmitter } from 'node:events'
+import type { Http2ServerResponse } from 'node:http2'
+import type { Socket } from 'node:net'
+import type { AnyReply, AnyRequest } from '../../types/core'
+
+// What HTTP/1.1, HTTP/2 and `inject` say about the connection, in one vocabulary.
+
+const kReply = Symbol('fastify-defer.reply')
+
+type Transport = EventEmitter & { [kReply]?: AnyReply, destroyed?: boolean }
+
+/** Not the HTTP/2 response itself: after a reset, that of a HEAD request stays silent until it is ended. */
+function transportOf ({ raw }: AnyReply): Transport {
+  return (raw as Http2ServerResponse).stream ?? raw
+}
+
+/** Whether the response can no longer be written. This turns true a little before the close event. */
+export function isDisconnected (request: AnyRequest): boolean {
+  const { raw } = request
+  return raw.stream !== undefined ? raw.stream.closed : raw.socket?.destroyed === true
+}
+
+/** Whether the connection went before the response was through, asked as the response ends. */
+export function wasCutShort (request: AnyRequest): boolean {
+  const { raw } = request
+  return raw.stream !== undefined ? raw.aborted || raw.stream.rstCode > 0 : isDisconnected(request)
+}
+
+const socketListeners = new WeakMap<Socket, Set<() => void>>()
+
+/** Listens for a socket's close, with one real listener however many requests it carries. Returns the undo. */
+export function onSocketClose (socket: Socket, listener: () => void): () => void {
+  let listeners = socketListeners.get(socket)
+  if (listeners === undefined) {
+    socketListeners.set(socket, listeners = new Set())
+    socket.once('close', notifySocketListeners)
+  }
+  listeners.add(listener)
+  return () => listeners.delete(listener)
+}
+
+function notifySocketListeners (this: Socket): void {
+  for (const listener of socketListeners.get(this)!) listener()
+}
+
+/** Returns a function that has `listener` called exactly once for a reply, when its response closes for whatever reason. */
+export function closeWatcher (listener: (reply: AnyReply) => void): (reply: AnyReply) => void {
+  // One function for all requests, so that watching allocates no closure.
+  function onClose (this: Transport): void {
+    const reply = this[kReply]
+    if (reply === undefined) return
+    this[kReply] = undefined
+    listener(reply)
+  }
+
+  return function watch (reply) {
+    const transport = transportOf(reply)
+    if (transport.destroyed === true || isDisconnected(reply.request)) return listener(reply)
+    transport[kReply] = reply
+    transport.on('close', onClose)
+    if (transport === reply.raw && reply.raw.socket === null) watchQueued(reply, onClose.bind(transport))
+  }
+}
+
+/** A pipelined response gets no close event while it waits for its turn on the socket. */
+function watchQueued (reply: AnyReply, onClose: () => void): void {
+  const { socket } = reply.request.raw
+  if (socket) reply.raw.once('close', onSocketClose(socket, onClose))
+}
+
+/** Whether a watched response has closed. */
+export function hasClosed (reply: AnyReply): boolean {
+  return transportOf(reply)[kReply] === undefined
+}

@@ -1,0 +1,52 @@
+import type { CallbackOptions, DeferOptions, DeferRouteOptions, RunWithDeferOptions } from '../types/core'
+import * as is from './validate'
+
+export const defaults = {
+  always: false,
+  timeout: 30_000,
+  maxCallbacks: 1_000,
+  ambient: false,
+  inline: false,
+  overflow: 'reject',
+  concurrency: Infinity,
+  maxPending: 10_000,
+  shutdownTimeout: 30_000
+} as const satisfies DeferOptions
+
+export const outermostOnly = ['concurrency', 'maxPending', 'shutdownTimeout'] as const
+
+const timeout: is.Rule = { ...is.milliseconds, takes: `${is.milliseconds.takes} (0 is no limit)` }
+
+export const callbackRules: is.Rules<CallbackOptions> = {
+  name: { takes: 'a string or null', accepts: (value) => value === null || typeof value === 'string' },
+  always: is.boolean,
+  timeout
+}
+
+export const routeRules: is.Rules<DeferRouteOptions> = {
+  always: is.boolean,
+  terminate: is.oneOrMany(is.func),
+  timeout,
+  maxCallbacks: is.limit,
+  inline: is.boolean,
+  overflow: is.oneOf('reject', 'drop')
+}
+
+export const pluginRules: is.Rules<DeferOptions> = {
+  ...routeRules,
+  onError: is.func,
+  ambient: is.boolean,
+  waitUntil: is.func,
+  concurrency: is.limit,
+  maxPending: is.limit,
+  shutdownTimeout: is.milliseconds
+}
+
+export const commandRules: is.Rules<RunWithDeferOptions<unknown>> = {
+  succeeded: is.func,
+  always: is.boolean,
+  timeout,
+  maxCallbacks: is.limit,
+  onError: is.func,
+  log: is.logger
+}

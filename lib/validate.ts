@@ -1,0 +1,120 @@
+import { inspect } from 'node:util'
+import { InvalidArgument, InvalidOption } from './errors'
+
+/** Node runs a timer with a longer delay after 1 ms. */
+export const MAX_DELAY = 2 ** 31 - 1
+
+export interface Rule {
+  /** Completes the sentence "... takes ". */
+  readonly takes: string
+  accepts (value: unknown): boolean
+  /** Replaces `describe` for a value that must not be shown. */
+  describe? (value: unknown): string
+}
+
+export type Rules<Options> = { readonly [Key in keyof Options]-?: Rule }
+
+export const boolean: Rule = { takes: 'true or false', accepts: (value) => typeof value === 'boolean' }
+
+export const func: Rule = { takes: 'a function', accepts: (value) => typeof value === 'function' }
+
+export const string: Rule = { takes: 'a string', accepts: (value) => typeof value === 'string' }
+
+export const record: Rule = { takes: 'a plain object', accepts: isRecord }
+
+export const milliseconds: Rule = {
+  takes: `a number of milliseconds from 0 to ${MAX_DELAY}`,
+  accepts: (value) => typeof value === 'number' && value >= 0 && value <= MAX_DELAY
+}
+
+export const count: Rule = {
+  takes: 'a whole number from 1 up',
+  accepts: (value) => Number.isSafeInteger(value) && (value as number) >= 1
+}
+
+export const limit: Rule = {
+  takes: `${count.takes}, or Infinity`,
+  accepts: (value) => value === Infinity || count.accepts(value)
+}
+
+export const logger: Rule = {
+  takes: 'a logger with error, warn, info and debug methods',
+  accepts: (value) => ['error', 'warn', 'info', 'debug'].every((level) => typeof Object(value)[level] === 'function')
+}
+
+export function oneOf (...choices: string[]): Rule {
+  return { takes: choices.map(quote).join(' or '), accepts: (value) => choices.includes(value as string) }
+}
+
+export function oneOrMany (rule: Rule): Rule {
+  return { takes: `${rule.takes} or a list of them`, accepts: (value) => toList(value).every(rule.accepts) }
+}
+
+export function toList<Item> (value: Item | readonly Item[] | undefined): Item[] {
+  if (value === undefined) return []
+  return Array.isArray(value) ? [...value] : [value as Item]
+}
+
+export function isRecord (value: unknown): value is Record<string, unknown> {
+  return Object.prototype.toString.call(value) === '[object Object]'
+}
+
+export function isThenable (value: unknown): value is PromiseLike<unknown> {
+  return typeof (value as PromiseLike<unknown> | null | undefined)?.then === 'function'
+}
+
+/** Quotes and escapes a user's text for a message. */
+export function quote (text: string): string {
+  return inspect(text, { maxStringLength: 80, breakLength: Infinity })
+}
+
+/** Says what a value is, without showing the contents of objects. */
+export function describe (value: unknown): string {
+  if (typeof value === 'string') {
+    return `the string ${quote(value)}${/^\d+$/.test(value) ? ' (convert it with Number())' : ''}`
+  }
+  if (typeof value === 'function') return 'a function'
+  if (isThenable(value)) return 'a promise'
+  if (Array.isArray(value)) {
+    return `a list of [${[...new Set(Array.from(value, (item) => item === null ? 'null' : typeof item))].join(', ')}]`
+  }
+  return typeof value === 'object' && value !== null ? 'an object' : inspect(value)
+}
+
+function complaint (subject: string, value: unknown, rule: Rule): string {
+  return `${subject} takes ${rule.takes}, but got ${(rule.describe ?? describe)(value)}.`
+}
+
+export function checkArgument (subject: string, value: unknown, rule: Rule): void {
+  if (!rule.accepts(value)) throw new InvalidArgument(complaint(subject, value, rule))
+}
+
+/** Returns the options that are set. An `undefined` value counts as not set. */
+export function checkOptions<Options extends object> (
+  subject: string,
+  options: Options | undefined,
+  rules: Rules<Options>,
+  Invalid: new (message: string) => Error = InvalidOption
+): Options {
+  const checked: Record<string, unknown> = {}
+  if (options === undefined) return checked as Options
+  if (!isRecord(options)) throw new Invalid(complaint(subject, options, { ...record, takes: 'an object of options' }))
+
+  for (const [key, value] of Object.entries(options)) {
+    if (!Object.hasOwn(rules, key)) {
+      throw new Invalid(`${subject} has no option ${quote(key)}. Its options are ${Object.keys(rules).join(', ')}.`)
+    }
+    if (value === undefined) continue
+    const rule = rules[key as keyof Options]
+    if (!rule.accepts(value)) throw new Invalid(complaint(`${subject}: option ${quote(key)}`, value, rule))
+    checked[key] = value
+  }
+  return checked as Options
+}
+
+/** Like `checkOptions`, but passes over the keys that belong to Fastify's `register`. */
+export function checkPluginOptions<Options extends object> (subject: string, options: Options, rules: Rules<Options>): Options {
+  if (!isRecord(options)) return checkOptions(subject, options, rules)
+  const { prefix, logLevel, logSerializers, ...own } = options
+  return checkOptions(subject, own as Options, rules)
+}

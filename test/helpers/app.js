@@ -1,0 +1,48 @@
+'use strict'
+
+const Fastify = require('fastify')
+const deferPlugin = require('fastify-defer')
+
+/** A promise that the test settles from outside, with `open(value)`. */
+function latch () {
+  let open
+  const promise = new Promise((resolve) => { open = resolve })
+  return Object.assign(promise, { open })
+}
+
+const never = () => new Promise(() => {})
+
+const nextTurn = () => new Promise((resolve) => setImmediate(resolve))
+
+/** A Fastify app whose log lines are kept in `app.logs`. It is closed with the test. */
+function bareApp (t, serverOptions) {
+  const logs = []
+  const stream = { write: (line) => logs.push(JSON.parse(line)) }
+  const app = Fastify({ logger: { level: 'warn', stream }, forceCloseConnections: true, ...serverOptions })
+  app.decorate('logs', logs)
+  t.teardown(() => app.close())
+  return app
+}
+
+/** The same with the plugin. What `onError` is told is kept in `app.reports`. */
+async function buildApp (t, options, serverOptions) {
+  const app = bareApp(t, serverOptions)
+  const reports = []
+  app.decorate('reports', reports)
+  await app.register(deferPlugin, { onError: (error, details) => reports.push({ error, code: error?.code, ...details }), ...options })
+  return app
+}
+
+/** Injects a request and waits for its work. */
+async function call (app, request = '/') {
+  const response = await app.inject(request)
+  await app.drainDeferred()
+  return response
+}
+
+/** The counters that are not zero. */
+function counts (app) {
+  return Object.fromEntries(Object.entries(app.deferStats()).filter(([, value]) => value !== 0))
+}
+
+module.exports = { latch, never, nextTurn, bareApp, buildApp, call, counts }

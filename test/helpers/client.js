@@ -1,0 +1,81 @@
+'use strict'
+
+const { once } = require('node:events')
+const http2 = require('node:http2')
+const net = require('node:net')
+
+const HOST = '127.0.0.1'
+
+async function listen (app) {
+  if (!app.server.listening) await app.listen({ port: 0, host: HOST })
+  return `http://${HOST}:${app.server.address().port}`
+}
+
+function httpText (path, method = 'GET', headers = '') {
+  const head = `${method} ${path} HTTP/1.1\r\nhost: test\r\n${headers}`
+  return method === 'POST' ? `${head}content-type: application/json\r\ncontent-length: 2\r\n\r\n{}` : `${head}\r\n`
+}
+
+/** A raw HTTP/1.1 connection. `hangUp` resolves once the server has noticed. */
+async function connect (app) {
+  await listen(app)
+  const accepted = once(app.server, 'connection')
+  const socket = net.connect(app.server.address().port, HOST).on('error', () => {})
+  const [peer] = await accepted
+  const closed = new Promise((resolve) => peer.once('close', resolve))
+  let text = ''
+  socket.on('data', (chunk) => { text += chunk })
+  return {
+    socket,
+    peer,
+    closed,
+    send: (...args) => socket.write(httpText(...args)),
+    async received (pattern) {
+      while (!pattern.test(text)) await once(socket, 'data')
+      return text
+    },
+    async hangUp () {
+      socket.destroy()
+      await closed
+    }
+  }
+}
+
+async function startHttp1 (app, path, method, headers = {}) {
+  const client = await connect(app)
+  client.send(path, method, Object.entries(headers).map(([name, value]) => `${name}: ${value}\r\n`).join(''))
+  return { hangUp: client.hangUp, closed: client.closed, responded: () => client.received(/\r\n\r\n/) }
+}
+
+async function startPipelined (app, path, method) {
+  const client = await connect(app)
+  client.socket.write(httpText('/blocker') + httpText(path, method))
+  return { hangUp: client.hangUp }
+}
+
+async function startHttp2 (app, path, method = 'GET', headers = {}) {
+  const session = http2.connect(await listen(app)).on('error', () => {})
+  const accepted = once(app.server, 'stream')
+  const stream = session.request({ ':path': path, ':method': method, ...headers, ...(method === 'POST' && { 'content-type': 'application/json' }) })
+  const responded = new Promise((resolve) => stream.once('response', resolve))
+  stream.on('error', () => {}).on('close', () => session.close()).resume().end(method === 'POST' ? '{}' : undefined)
+  const [peer] = await accepted
+  const closed = new Promise((resolve) => peer.once('close', resolve))
+  return {
+    closed,
+    responded: () => responded,
+    async hangUp () {
+      stream.close(http2.constants.NGHTTP2_CANCEL)
+      await closed
+    }
+  }
+}
+
+/** Ways to make a request that the client can give up on. The pipelined one queues behind a route `/blocker`. */
+const transports = {
+  'HTTP/1.1': { start: startHttp1, server: {} },
+  'pipelined HTTP/1.1': { start: startPipelined, server: {} },
+  'HTTP/2': { start: startHttp2, server: { http2: true } }
+}
+
+module.exports = { HOST, listen, httpText, connect, transports }

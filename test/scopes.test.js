@@ -1,0 +1,127 @@
+'use strict'
+
+const { test } = require('tap')
+const deferPlugin = require('fastify-defer')
+const { bareApp, buildApp, call, counts, latch, never } = require('./helpers/app')
+const { connect } = require('./helpers/client')
+
+test('work runs as callbacks, route hooks, scope hooks from the inside out, then what hooks deferred', async (t) => {
+  const ran = []
+  const note = (text) => () => ran.push(text)
+  const app = await buildApp(t, { terminate: [note('root 1'), note('root 2')] })
+  await app.register(async (child) => {
+    child.addTerminateHook(note('child 1'))
+    await child.register(deferPlugin, { terminate: note('child 2') })
+    await child.register(async (grandchild) => {
+      const terminate = [(request) => request.defer(note('from a hook')), note('route')]
+      grandchild.get('/', { config: { defer: { terminate } } }, async (request) => {
+        request.defer(() => request.defer(note('nested')))
+        return ''
+      })
+      t.equal(grandchild.addTerminateHook(note('grandchild')), grandchild)
+    })
+  })
+  app.addTerminateHook(note('root 3'))
+  await call(app)
+  t.strictSame(ran, ['nested', 'route', 'grandchild', 'child 1', 'child 2', 'root 1', 'root 2', 'root 3', 'from a hook'])
+})
+
+test('hooks reach neither the parent nor siblings', async (t) => {
+  const app = await buildApp(t)
+  const ran = []
+  const config = {}
+  for (const prefix of ['/a', '/b']) {
+    app.register(async (scope) => {
+      scope.addTerminateHook(function (request, reply, { outcome }) {
+        t.equal(this, scope)
+        ran.push([prefix, request.url, reply.statusCode, outcome.ok])
+      })
+      scope.get('/here', async () => '')
+      scope.setNotFoundHandler({ config }, async (_request, reply) => reply.code(404).send())
+    }, { prefix })
+  }
+  app.get('/', async () => '')
+  for (const url of ['/', '/a/here', '/b/here', '/a/missing', '/b/missing', '/missing']) await call(app, url)
+  t.strictSame(ran, [['/a', '/a/here', 200, true], ['/b', '/b/here', 200, true], ['/a', '/a/missing', 404, false], ['/b', '/b/missing', 404, false]])
+})
+
+test('a hook runs once for every kind of request', async (t) => {
+  const ran = []
+  const app = await buildApp(t, { terminate: (_request, _reply, { outcome }) => ran.push(outcome.statusCode) })
+  const [started, left] = [latch(), latch()]
+  app.post('/', async () => { throw new Error('failed') })
+  app.get('/forwarded', (_request, reply) => reply.callNotFound())
+  app.get('/slow', async () => started.open() ?? left)
+  await call(app, { method: 'POST', url: '/' })
+  await call(app, { method: 'POST', url: '/', body: '{', headers: { 'content-type': 'application/json' } })
+  await call(app, '/missing')
+  await call(app, '/forwarded')
+  const client = await connect(app)
+  client.send('/slow')
+  await started
+  await client.hangUp()
+  left.open()
+  await app.drainDeferred()
+  t.strictSame(ran, [500, 400, 404, 404, 200])
+})
+
+test('hooks are isolated and timed like callbacks', async (t) => {
+  const app = await buildApp(t, { timeout: 5, terminate: [function broken () { throw new Error('boom') }, never, () => {}] })
+  await call(app)
+  t.strictSame(app.reports.map(({ name, code }) => [name, code]), [['broken', undefined], ['never', 'FST_DEFER_TIMEOUT']])
+  t.strictSame(counts(app), { failed: 1, timedOut: 1, completed: 1 })
+})
+
+test('a nested registration inherits options and overrides those it names', async (t) => {
+  const app = await buildApp(t, { always: true, maxCallbacks: 1 })
+  const childErrors = []
+  const handler = async (request) => {
+    request.defer(() => { throw new Error(request.url) })
+    request.defer(() => {})
+    throw new Error('failed')
+  }
+  app.get('/', handler)
+  app.register(async (child) => {
+    await child.register(deferPlugin, { maxCallbacks: 5, always: undefined, onError: (error) => childErrors.push(error.message) })
+    child.get('/child', handler)
+  })
+  t.equal((await call(app)).json().code, 'FST_DEFER_TOO_MANY')
+  t.equal((await call(app, '/child')).json().message, 'failed')
+  t.strictSame([app.reports.map(({ error }) => error.message), childErrors], [['/'], ['/child']])
+  t.strictSame(counts(app), { failed: 2, completed: 1 })
+})
+
+test('siblings can each be the outermost registration', async (t) => {
+  const app = bareApp(t)
+  const scopes = []
+  for (const prefix of ['/a', '/b']) {
+    app.register(async (scope) => {
+      await scope.register(deferPlugin, { concurrency: 1 })
+      scope.get('/', async (request) => request.defer(() => {}) && '')
+      scope.get('/forwarded', (request, reply) => request.defer(() => {}).always() && reply.callNotFound())
+      scopes.push({ scope })
+    }, { prefix })
+  }
+  app.get('/', async (request) => ({ decorated: 'defer' in request }))
+  t.strictSame((await app.inject('/')).json(), { decorated: false })
+  await app.inject('/a/')
+  await app.inject('/a/forwarded')
+  await scopes[0].scope.drainDeferred()
+  t.strictSame(scopes.map(({ scope }) => counts(scope)), [{ completed: 2 }, {}])
+})
+
+test('scopes that exist before the plugin is registered run everything once', async (t) => {
+  const app = bareApp(t)
+  const ran = []
+  const handler = async (request) => request.defer(() => ran.push(request.url)) && ''
+  app.register(async (child) => child.get('/plain', handler) && undefined)
+  app.register(async (child) => {
+    await child.register(deferPlugin, { terminate: () => ran.push('child hook') })
+    child.get('/own', handler)
+  })
+  app.register(deferPlugin, { terminate: () => ran.push('root hook') })
+  await call(app, '/plain')
+  await app.inject('/own')
+  await app.close()
+  t.strictSame(ran, ['/plain', 'root hook', '/own', 'child hook', 'root hook'])
+})

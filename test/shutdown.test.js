@@ -1,0 +1,150 @@
+'use strict'
+
+const { tracingChannel } = require('node:diagnostics_channel')
+const { once } = require('node:events')
+const { test } = require('tap')
+const deferPlugin = require('fastify-defer')
+const { bareApp, buildApp, call, counts, latch, never, nextTurn } = require('./helpers/app')
+const { connect, transports } = require('./helpers/client')
+
+/** Starts closing, and resolves once the server has closed and an `onClose` hook would have had time to run. */
+async function beginClose (app) {
+  const serverClosed = once(app.server, 'close')
+  const closed = app.close()
+  await serverClosed
+  for (let turn = 0; turn < 3; turn++) await nextTurn()
+  return { closed }
+}
+
+test('close waits for the work before any onClose hook, in any order of plugins', async (t) => {
+  const app = bareApp(t, { pluginTimeout: 1000 })
+  const events = []
+  const finish = latch()
+  const database = (name) => async (scope) => { scope.addHook('onClose', async () => events.push(name)) }
+  app.register(database('earlier closed'))
+  app.register(deferPlugin, { terminate: () => events.push('hook') })
+  app.register(database('later closed'))
+  app.get('/', async (request) => request.defer(() => finish.then(() => events.push('callback'))) && '')
+  await app.inject('/')
+  const { closed } = await beginClose(app)
+  t.strictSame(events, [])
+  finish.open()
+  await closed
+  t.strictSame(events, ['callback', 'hook', 'later closed', 'earlier closed'])
+})
+
+const startInjected = (app, url) => { app.inject(url) }
+
+for (const [name, { start, server }] of Object.entries({ ...transports, inject: { start: startInjected } })) {
+  test(`close waits for a handler that has no client and has not deferred yet, over ${name}`, async (t) => {
+    const app = await buildApp(t, {}, server)
+    const [started, finish] = [latch(), latch()]
+    const events = []
+    app.addHook('onClose', async () => events.push('database closed'))
+    app.get('/blocker', () => finish)
+    app.get('/', async (request) => {
+      started.open()
+      await finish
+      request.defer(() => nextTurn().then(() => events.push('callback')))
+    })
+    const client = await start(app, '/')
+    await started
+    await client?.hangUp()
+    const { closed } = await beginClose(app)
+    finish.open()
+    await closed
+    t.strictSame(events, ['callback', 'database closed'])
+  })
+}
+
+test('close waits for the work of a request whose client is still there', async (t) => {
+  const app = await buildApp(t, {}, { forceCloseConnections: false })
+  const [started, closing] = [latch(), latch()]
+  app.addHook('preClose', async () => closing.open())
+  app.addHook('onClose', async () => t.strictSame(counts(app), { completed: 1 }))
+  app.get('/', async (request) => {
+    started.open()
+    await closing
+    request.defer(nextTurn)
+    return 'answered'
+  })
+  const client = await connect(app)
+  client.send('/', 'GET', 'connection: close\r\n')
+  await started
+  await Promise.all([app.close(), client.received(/answered/)])
+})
+
+test('after shutdownTimeout everything unfinished is aborted and reported once', async (t) => {
+  const app = await buildApp(t, { shutdownTimeout: 10, concurrency: 1 })
+  const [running, inFlight] = [latch(), latch()]
+  app.get('/running', { config: { defer: { terminate: function hook () {} } } }, async (request) => {
+    request.defer(({ signal }) => running.open(signal) ?? never(), 'running')
+    request.defer(never, 'next')
+    return ''
+  })
+  app.get('/queued', async (request) => {
+    request.defer(never, 'queued').always()
+    request.defer(never, 'would be skipped')
+    throw new Error('failed')
+  })
+  app.get('/in-flight', (request) => { inFlight.open(request.defer(never, 'in flight')) })
+  app.get('/invoked', async (request) => {
+    request.defer(never, 'invoked')
+    request.defer(never, 'invoked next')
+    request.deferred.invoke()
+    return ''
+  })
+  await app.inject('/running')
+  await app.inject('/queued')
+  await app.inject('/invoked')
+  app.inject('/in-flight').end()
+  const signal = await running
+  await inFlight
+  await app.close()
+
+  t.equal(signal.reason.code, 'FST_DEFER_ABANDONED')
+  t.strictSame(app.reports.map(({ name }) => name).sort(), ['hook', 'in flight', 'invoked', 'invoked next', 'next', 'queued', 'running'])
+  t.strictSame([...new Set(app.reports.map(({ code }) => code))], ['FST_DEFER_ABANDONED'])
+  t.equal(app.logs.filter((line) => line.err.code === 'FST_DEFER_ABANDONED').length, 7)
+  t.strictSame(counts(app), { abandoned: 7, skipped: 1 })
+})
+
+test('a callback deferred after close is reported', async (t) => {
+  const app = await buildApp(t)
+  let kept
+  app.get('/', async (request) => (kept = request) && '')
+  await call(app)
+  await app.close()
+  kept.defer(() => t.fail('the app has closed')).name('late')
+  await app.drainDeferred()
+  t.match(app.reports, [{ name: 'late', code: 'FST_DEFER_ABANDONED' }])
+})
+
+test('close still waits when a preClose hook before ours fails', async (t) => {
+  const app = bareApp(t)
+  app.addHook('preClose', async () => { throw new Error('broken hook') })
+  await app.register(deferPlugin)
+  const finish = latch()
+  app.get('/', async (request) => request.defer(() => finish) && '')
+  await app.inject('/')
+  const { closed } = await beginClose(app)
+  finish.open()
+  await t.rejects(closed, { message: 'broken hook' })
+  t.strictSame(counts(app), { completed: 1 })
+})
+
+test('close leaves no timer and no subscription behind', async (t) => {
+  const channel = tracingChannel('fastify.request.handler')
+  const timers = () => process.getActiveResourcesInfo().filter((type) => type === 'Timeout').length
+  const before = timers()
+  const apps = [await buildApp(t, { shutdownTimeout: 0 }), await buildApp(t)]
+  apps[0].get('/', async (request) => request.defer(never) && '')
+  await apps[0].inject('/')
+  await apps[1].ready()
+  await apps[0].close()
+  t.ok(channel.hasSubscribers, 'the other app still needs it')
+  await apps[1].close()
+  t.notOk(channel.hasSubscribers)
+  t.equal(timers(), before)
+  t.strictSame(counts(apps[0]), { abandoned: 1 })
+})

@@ -1,0 +1,67 @@
+import type { Http2ServerRequest } from 'node:http2'
+import type { JsonSchemaToTsProvider } from '@fastify/type-provider-json-schema-to-ts'
+import { expectTypeOf } from 'expect-type'
+import Fastify, { type FastifyBaseLogger, type FastifyReply, type FastifyRequest } from 'fastify'
+import deferPlugin, {
+  defer, DeferredCallback, DeferredCallbackCollection, fastifyDefer, runWithDefer,
+  type DeferContext, type DeferOptions, type DeferStats, type TerminateHook
+} from 'fastify-defer'
+
+const app = Fastify()
+const plainHook = (_request: FastifyRequest, _reply: FastifyReply): void => {}
+const narrowHook = (request: FastifyRequest<{ Params: { id: string } }>): string => request.params.id
+const sharedHook: TerminateHook = (request, reply) => plainHook(request, reply)
+const options: DeferOptions = { always: true, terminate: [plainHook, narrowHook, sharedHook], overflow: 'drop' }
+
+app.register(deferPlugin)
+app.register(fastifyDefer, options)
+app.register(deferPlugin, {
+  onError (error, { name, request }) {
+    expectTypeOf(error).toBeUnknown()
+    expectTypeOf(name).toEqualTypeOf<string | undefined>()
+    expectTypeOf(request.url).toBeString()
+  }
+})
+// @ts-expect-error a timeout is a number
+app.register(deferPlugin, { timeout: '5000' })
+// @ts-expect-error only the outermost registration takes concurrency
+app.get('/', { config: { defer: { concurrency: 1 } } }, () => '')
+
+app.get('/', { config: { defer: { always: true, terminate: narrowHook } } }, (request) => {
+  const callback = request.defer(({ signal, log, outcome }) => {
+    expectTypeOf(signal).toEqualTypeOf<AbortSignal>()
+    expectTypeOf(log).toEqualTypeOf<FastifyBaseLogger>()
+    expectTypeOf(outcome.statusCode).toBeNumber()
+  })
+  expectTypeOf(callback.always().name('a')).toEqualTypeOf<DeferredCallback>()
+  expectTypeOf(request.defer()).toEqualTypeOf<DeferredCallbackCollection>()
+  expectTypeOf([...request.deferred]).toEqualTypeOf<DeferredCallback[]>()
+  request.defer((_context: DeferContext) => {}, null, true)
+  request.defer(async () => {}, { name: 'a', timeout: 1 })
+  // @ts-expect-error a promise is work that has already started
+  request.defer(Promise.resolve())
+  // @ts-expect-error undefined is not the same as no argument
+  request.defer(undefined)
+  // @ts-expect-error it is read-only
+  callback.isAlways = true
+})
+
+expectTypeOf(app.deferStats()).toEqualTypeOf<DeferStats>()
+expectTypeOf(app.drainDeferred()).toEqualTypeOf<Promise<void>>()
+expectTypeOf(new DeferredCallbackCollection().first()).toEqualTypeOf<DeferredCallback | undefined>()
+expectTypeOf(defer(() => {})).toEqualTypeOf<InstanceType<typeof DeferredCallback>>()
+expectTypeOf(runWithDefer(async () => 1, { succeeded: (code) => code === 0, log: console })).toEqualTypeOf<Promise<number>>()
+
+const http2 = Fastify({ http2: true })
+http2.register(deferPlugin, options)
+http2.addTerminateHook(sharedHook).addTerminateHook((request) => {
+  expectTypeOf(request.raw).toEqualTypeOf<Http2ServerRequest>()
+})
+http2.get('/', { config: { defer: { terminate: sharedHook } } }, (request) => request.defer(() => {}).isAlways)
+
+const typed = Fastify().withTypeProvider<JsonSchemaToTsProvider>()
+const querystring = { type: 'object', properties: { id: { type: 'integer' } }, required: ['id'] } as const
+typed.register(deferPlugin)
+typed.addTerminateHook(plainHook).get('/', { schema: { querystring }, config: { defer: { terminate: plainHook } } }, (request) => {
+  request.defer(() => expectTypeOf(request.query.id).toBeNumber())
+})
