@@ -3,6 +3,7 @@ import { tracingChannel } from 'node:diagnostics_channel'
 import type { FastifyBaseLogger } from 'fastify'
 import type { DeferContext, DeferredFunction, Outcome } from '../types/core'
 import { Timeout } from './errors'
+import type { Link } from './list'
 import type { Loss, Supervisor } from './supervisor'
 import { isThenable } from './validate'
 
@@ -47,6 +48,8 @@ export class Call {
   #controller: AbortController | undefined
   #timer: NodeJS.Timeout | undefined
   finished = false
+  /** Its place among the watchdog's slow calls. */
+  link: Link<Call> | undefined
 
   constructor (task: Task, supervisor: Supervisor, continuation: Continuation) {
     this.#task = task

@@ -1,17 +1,13 @@
 import type { DeferStats, Logger } from '../types/core'
 import type { Continuation } from './call'
 import { Abandoned } from './errors'
+import { List, type Link } from './list'
 import { Watchdog } from './watchdog'
 
 const OVERLOAD_LOG_INTERVAL = 1_000
 
 export interface Abandonable {
   abandon (): void
-}
-
-interface Place {
-  readonly waiter: Continuation
-  next: Place | undefined
 }
 
 /** Shares one app's capacity among the work of its requests, and knows when none is left. */
@@ -26,13 +22,12 @@ export class Runner {
   /** Once true, nothing starts any more. */
   closed = false
 
-  readonly #unfinished = new Set<Abandonable>()
+  readonly #unfinished = new List<Abandonable>()
   /** Requests that have no outcome yet, and so may still defer. */
   #inFlight = 0
   #observers: Array<{ awaitsRequests: boolean, resolve: () => void }> = []
 
-  #first: Place | undefined
-  #last: Place | undefined
+  readonly #queue = new List<Continuation>()
   /** Waiters that joined in this turn of the event loop, and may not start before the next. */
   #arriving = 0
   #eligible = 0
@@ -53,21 +48,18 @@ export class Runner {
     this.#notify()
   }
 
-  workBegan (work: Abandonable): void {
-    this.#unfinished.add(work)
+  workBegan (work: Abandonable): Link<Abandonable> {
+    return this.#unfinished.push(work)
   }
 
-  workEnded (work: Abandonable): void {
-    this.#unfinished.delete(work)
+  workEnded (link: Link<Abandonable>): void {
+    this.#unfinished.remove(link)
     this.#notify()
   }
 
   /** Resumes `waiter` when it has a slot, first in, first out. It must then call `release`. */
   acquire (waiter: Continuation): void {
-    const place = { waiter, next: undefined }
-    if (this.#last === undefined) this.#first = place
-    else this.#last.next = place
-    this.#last = place
+    this.#queue.push(waiter)
     if (this.#arriving++ === 0) setImmediate(this.#admitArrivals)
   }
 
@@ -89,7 +81,7 @@ export class Runner {
     this.closed = true
     for (const call of this.watchdog.unfinished()) call.interrupt('abandoned', new Abandoned())
     this.#admitArrivals()
-    for (const work of this.#unfinished) work.abandon()
+    for (const work of this.#unfinished.toArray()) work.abandon()
     this.#notify()
   }
 
@@ -113,18 +105,17 @@ export class Runner {
     if (this.#starting) return
     this.#starting = true
     while (this.#eligible > 0 && (this.stats.running < this.concurrency || this.closed)) {
-      const { waiter, next } = this.#first!
-      this.#first = next
-      if (next === undefined) this.#last = undefined
+      const link = this.#queue.first!
+      this.#queue.remove(link)
       this.#eligible--
       this.stats.running++
-      waiter.resume()
+      link.value.resume()
     }
     this.#starting = false
   }
 
   #notify (): void {
-    if (this.#observers.length === 0 || (this.#unfinished.size > 0 && !this.closed)) return
+    if (this.#observers.length === 0 || (this.#unfinished.first !== undefined && !this.closed)) return
     this.#observers = this.#observers.filter(({ awaitsRequests, resolve }) => {
       const waits = awaitsRequests && this.#inFlight > 0 && !this.closed
       if (!waits) resolve()

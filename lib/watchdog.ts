@@ -1,24 +1,25 @@
 import type { Call } from './call'
+import { List } from './list'
 
 /**
  * Knows every unfinished call. Most settle within the microtasks that follow
- * their start, so only those that outlive them get a timer and a place in the set.
+ * their start, so only those that outlive them get a timer and a place in the list.
  */
 export class Watchdog {
   #fresh: Call[] = []
-  readonly #slow = new Set<Call>()
+  readonly #slow = new List<Call>()
 
   watch (call: Call): void {
     if (this.#fresh.push(call) === 1) queueMicrotask(this.#afterMicrotasks)
   }
 
   forget (call: Call): void {
-    if (this.#slow.size > 0) this.#slow.delete(call)
+    if (call.link !== undefined) this.#slow.remove(call.link)
   }
 
   unfinished (): Call[] {
     this.#sweep()
-    return [...this.#slow]
+    return this.#slow.toArray()
   }
 
   // A tick that a microtask schedules runs once the microtask queue is empty.
@@ -29,7 +30,7 @@ export class Watchdog {
     this.#fresh = []
     for (const call of fresh) {
       if (call.finished) continue
-      this.#slow.add(call)
+      call.link = this.#slow.push(call)
       call.startTimer()
     }
   }

@@ -3,6 +3,7 @@ import { Call, type Continuation, type Task } from './call'
 import type { DeferredCallback } from './callback'
 import { DeferredCallbackCollection } from './collection'
 import { Abandoned, Dropped, TooMany } from './errors'
+import type { Link } from './list'
 import { callSafely } from './report'
 import type { Abandonable } from './runner'
 import { Supervisor, type Loss } from './supervisor'
@@ -34,6 +35,7 @@ export class Work extends Supervisor implements Continuation, Abandonable {
   #hooksTaken = 0
   /** Reasons to count as unfinished: one for any state but idle, and one for each `hold`. */
   #holds = 0
+  #link: Link<Abandonable> | undefined
   #onFinished: Array<() => void> | undefined
 
   override get outcome (): Outcome {
@@ -83,7 +85,7 @@ export class Work extends Supervisor implements Continuation, Abandonable {
   /** Keeps the work unfinished, for a drain, a shutdown and the host, until `unhold`. */
   hold (): void {
     if (this.#holds++ > 0) return
-    this.runner.workBegan(this)
+    this.#link = this.runner.workBegan(this)
     if (this.#outcome !== undefined) this.runner.stats.pending++
     const { waitUntil } = this.settings
     if (waitUntil !== undefined) callSafely(this.origin.log, 'waitUntil', () => waitUntil(this.finished()))
@@ -93,7 +95,7 @@ export class Work extends Supervisor implements Continuation, Abandonable {
     if (--this.#holds > 0) return
     if (this.#outcome !== undefined) this.runner.stats.pending--
     this.#onFinished?.splice(0).forEach((resolve) => resolve())
-    this.runner.workEnded(this)
+    this.runner.workEnded(this.#link!)
   }
 
   /** Runs tasks in the slot that the runner granted, until one has to be awaited. */

@@ -1,0 +1,68 @@
+import { once } from 'node:events'
+import { connect } from 'node:net'
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import { inRounds, median, printTable, quantile, ratios, spread, type Server } from './harness'
+import type { VariantName } from './variants'
+
+const REQUESTS_PER_SECOND = 500
+const SECONDS = 10
+const CONNECTIONS = 16
+const REQUEST = 'GET / HTTP/1.1\r\nhost: bench\r\n\r\n'
+
+/** Sends when told to, whether or not earlier requests have been answered, and times each from when it was due. */
+async function openClient ({ port }: Server) {
+  const latencies: number[] = []
+  const lanes = await Promise.all(Array.from({ length: CONNECTIONS }, async () => {
+    const socket = connect({ port, host: '127.0.0.1', noDelay: true }).setEncoding('latin1')
+    const due: number[] = []
+    socket.on('data', (text: string) => {
+      for (const since of due.splice(0, text.split('"world"}').length - 1)) latencies.push(performance.now() - since)
+    })
+    await once(socket, 'connect')
+    return { socket, due }
+  }))
+  let sent = 0
+  return {
+    send (due: number) {
+      const lane = lanes[sent++ % CONNECTIONS]!
+      lane.due.push(due)
+      lane.socket.write(REQUEST)
+    },
+    async finish () {
+      for (const { socket, due } of lanes) {
+        while (due.length > 0) await once(socket, 'data')
+        socket.destroy()
+      }
+      return latencies
+    }
+  }
+}
+
+async function atFixedRate (servers: Server[], seconds: number): Promise<number[][]> {
+  const clients = await Promise.all(servers.map(openClient))
+  const perSecond = REQUESTS_PER_SECOND * servers.length
+  const start = performance.now()
+  let turn: typeof clients = []
+  for (let sent = 0; sent < perSecond * seconds; sent++) {
+    // A new order for each turn, or a server would always queue behind the same neighbour.
+    if (turn.length === 0) turn = [...clients]
+    const due = start + sent * 1000 / perSecond
+    while (performance.now() < due) await nextTurn()
+    turn.splice(Math.floor(Math.random() * turn.length), 1)[0]!.send(due)
+  }
+  return Promise.all(clients.map((client) => client.finish()))
+}
+
+/** Compares the 99th percentile of latency with that of the first variant, all at the same request rate. */
+export async function compareLatency (names: VariantName[], rounds: number): Promise<void> {
+  const p99s = await inRounds(names, rounds, async (servers) => {
+    await Promise.all(servers.map((server) => server.load(5)))
+    await atFixedRate(servers, 3)
+    const latencies = await atFixedRate(servers, SECONDS)
+    await Promise.all(servers.map((server) => server.read()))
+    return latencies.map((values) => quantile(values, 0.99))
+  })
+
+  printTable(`Latency at ${REQUESTS_PER_SECOND} requests a second each, median of ${rounds} rounds`, ['Variant', 'p99, ms', `Against ${names[0]} (range)`],
+    names.map((name, index) => [name, median(p99s[index]!).toFixed(3), spread(ratios(p99s[index]!, p99s[0]!), 2)]))
+}

@@ -1,0 +1,35 @@
+// One variant as a process of its own. It answers each message from the parent with a reading.
+import { executionAsyncResource } from 'node:async_hooks'
+import type { AddressInfo } from 'node:net'
+import Fastify from 'fastify'
+import { counters, variants, type Counters, type VariantName } from './variants'
+
+export interface Reading extends Counters {
+  cpuMicroseconds: number
+  port: number
+}
+
+// A full collection at a moment when no `process.nextTick` is queued frees the hidden class of its tick objects, and V8
+// then builds them on a slow path for good. That befalls any variant by chance, and costs it a third. Keep one alive.
+export const tickObjects: object[] = []
+process.nextTick(() => tickObjects.push(executionAsyncResource()))
+
+async function main (): Promise<void> {
+  const app = Fastify({ forceCloseConnections: true })
+  await variants[process.argv[2] as VariantName].setup(app)
+  await app.listen({ host: '127.0.0.1', port: 0 })
+
+  function report (): void {
+    const { user, system } = process.cpuUsage()
+    process.send!({ ...counters, cpuMicroseconds: user + system, port: (app.server.address() as AddressInfo).port } satisfies Reading)
+  }
+
+  process.on('message', async () => {
+    if (app.hasDecorator('drainDeferred')) await app.drainDeferred()
+    report()
+  })
+  process.on('disconnect', () => app.close())
+  report()
+}
+
+main()
