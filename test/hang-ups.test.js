@@ -1,10 +1,12 @@
 'use strict'
 
+const { once } = require('node:events')
+const http2 = require('node:http2')
 const { PassThrough, Readable } = require('node:stream')
 const { test } = require('tap')
 const deferPlugin = require('fastify-defer')
 const { bareApp, buildApp, counts, latch, never, nextTurn } = require('./helpers/app')
-const { connect, transports } = require('./helpers/client')
+const { connect, listen, transports } = require('./helpers/client')
 
 const fail = () => { throw new Error('failed') }
 
@@ -156,6 +158,29 @@ test('a reset HEAD request over HTTP/2 is judged by its handler', async (t) => {
   left.open()
   await app.drainDeferred()
   t.match(outcomes, [{ ok: false, statusCode: 409, aborted: true }])
+})
+
+test('an HTTP/2 client that goes away during a write, which leaves the stream in limbo, loses nothing', async (t) => {
+  const app = await buildApp(t, {}, { http2: true })
+  let started
+  app.get('/:turns', async (request) => {
+    request.defer(() => {})
+    started.open()
+    for (let turn = 0; turn < request.params.turns; turn++) await nextTurn()
+    return 'made'
+  })
+  const url = await listen(app)
+  for (let round = 0; round < 4; round++) {
+    started = latch()
+    const session = http2.connect(url)
+    for (const turns of [round, round + 1, 0]) session.request({ ':path': `/${turns}` }).resume().end()
+    await started
+    session.destroy()
+    await once(session, 'close')
+  }
+  await app.drainDeferred()
+  await app.close()
+  t.strictSame(counts(app), { completed: 12 })
 })
 
 test('a handler that ends between the loss of the socket and its close event is judged at once', async (t) => {

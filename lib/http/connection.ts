@@ -1,9 +1,11 @@
 import type { EventEmitter } from 'node:events'
-import type { Http2ServerResponse } from 'node:http2'
+import type { Http2ServerResponse, Http2Stream } from 'node:http2'
 import type { Socket } from 'node:net'
 import type { AnyReply, AnyRequest } from '../../types/core'
 
 // What HTTP/1.1, HTTP/2 and `inject` say about the connection, in one vocabulary.
+
+const HTTP2_POLL_INTERVAL = 250
 
 const kReply = Symbol('fastify-defer.reply')
 
@@ -24,6 +26,20 @@ export function isDisconnected (request: AnyRequest): boolean {
 export function wasCutShort (request: AnyRequest): boolean {
   const { raw } = request
   return raw.stream !== undefined ? raw.aborted || raw.stream.rstCode > 0 : isDisconnected(request)
+}
+
+/**
+ * If a client goes away while a write is under way, Node closes the HTTP/2 stream but waits for
+ * that write for ever, and emits nothing. Destroying the stream lets its session close too.
+ */
+export function pollHttp2Close (stream: Http2Stream, listener: () => void): void {
+  if (stream.destroyed) return
+  const timer = setInterval(() => {
+    if (!stream.closed) return
+    listener()
+    if (stream.readableEnded) stream.destroy()
+  }, HTTP2_POLL_INTERVAL).unref()
+  stream.once('close', () => clearInterval(timer))
 }
 
 const socketListeners = new WeakMap<Socket, Set<() => void>>()
@@ -58,14 +74,17 @@ export function closeWatcher (listener: (reply: AnyReply) => void): (reply: AnyR
     if (transport.destroyed === true || isDisconnected(reply.request)) return listener(reply)
     transport[kReply] = reply
     transport.on('close', onClose)
-    if (transport === reply.raw && reply.raw.socket === null) watchQueued(reply, onClose.bind(transport))
-  }
-}
+    if (transport !== reply.raw) return
 
-/** A pipelined response gets no close event while it waits for its turn on the socket. */
-function watchQueued (reply: AnyReply, onClose: () => void): void {
-  const { socket } = reply.request.raw
-  if (socket) reply.raw.once('close', onSocketClose(socket, onClose))
+    const { socket } = reply.request.raw
+    if (socket === undefined) {
+      // The stand-in socket of @fastify/websocket's `injectWS` ends without closing.
+      reply.raw.socket?.once('end', onClose.bind(transport))
+    } else if (socket !== null && reply.raw.socket === null) {
+      // A pipelined response gets no close event while it waits for its turn on the socket.
+      transport.on('close', onSocketClose(socket, onClose.bind(transport)))
+    }
+  }
 }
 
 /** Whether a watched response has closed. */

@@ -2,7 +2,7 @@ import type { FastifyBaseLogger } from 'fastify'
 import type { AnyReply, AnyRequest, RequestOutcome } from '../../types/core'
 import type { Origin } from '../supervisor'
 import { Work } from '../work'
-import { hasClosed, isDisconnected, onSocketClose } from './connection'
+import { hasClosed, isDisconnected, onSocketClose, pollHttp2Close } from './connection'
 import { Gate, type GateOwner, type Proceed, type Step } from './gate'
 import { OutcomeWatcher, type OutcomeListener } from './outcome'
 import { findRoute, type Route } from './route'
@@ -56,6 +56,7 @@ export class Exchange implements Origin, OutcomeListener, GateOwner {
     request[kExchange] = this
 
     const reply = request[kReply]
+    if (request.raw.stream !== undefined) pollHttp2Close(request.raw.stream, () => this.watcher.onClose())
     if (reply === undefined) this.#watchSocket()
     else if (hasClosed(reply) && reply.raw.writableEnded) this.watcher.end(false)
   }

@@ -1,0 +1,145 @@
+'use strict'
+
+// Random traffic on real sockets, held against a model of what must run. bench/soak.ts runs it at length.
+
+const http2 = require('node:http2')
+const net = require('node:net')
+const { Readable } = require('node:stream')
+const fc = require('fast-check')
+const Fastify = require('fastify')
+const deferPlugin = require('fastify-defer')
+const { latch, nextTurn } = require('./app')
+const { HOST, httpText, listen } = require('./client')
+
+const PARALLEL_CONNECTIONS = 16
+
+async function turns (count) {
+  for (let turn = 0; turn < count; turn++) await nextTurn()
+}
+
+async function * chunks (broken) {
+  yield 'first'
+  await turns(2)
+  if (broken) throw new Error('broken stream')
+  yield 'last'
+}
+
+const endings = {
+  value: { ok: true, finish: () => ({ done: true }) },
+  nothing: { ok: true, finish: (reply) => { reply.code(204) } },
+  send: { ok: true, finish: (reply) => reply.code(201).send('made') },
+  stream: { ok: true, finish: () => Readable.from(chunks(false)) },
+  refusal: { ok: false, finish: (reply) => { reply.code(403) } },
+  throw: { ok: false, finish: () => { throw new Error('failed') } },
+  brokenStream: { ok: false, finish: () => Readable.from(chunks(true)) }
+}
+
+const connectionPlan = fc.record({
+  http2: fc.boolean(),
+  hangUp: fc.option(fc.record({ turns: fc.nat(6), reset: fc.boolean() }), { freq: 2 }),
+  requests: fc.array(fc.record({
+    method: fc.constantFrom('GET', 'POST'),
+    ending: fc.constantFrom(...Object.keys(endings)),
+    turns: fc.nat(8),
+    defers: fc.constantFrom('first', 'last', 'late'),
+    hook: fc.boolean()
+  }), { minLength: 1, maxLength: 5 })
+})
+
+function buildServer (records, serverOptions) {
+  const app = Fastify(serverOptions).register(deferPlugin)
+  const recordOf = (request) => records[request.query.id]
+  const note = (record, what, { outcome }) => record.ran.push({ what, outcome, early: record.state === 'started' })
+
+  async function handler (request, reply) {
+    const record = recordOf(request)
+    const deferBoth = () => {
+      request.defer(async (context) => note(record, 'plain', context))
+      request.defer((context) => note(record, 'always', context)).always()
+    }
+    record.state = 'started'
+    record.onStart()
+    if (record.defers === 'first') deferBoth()
+    await turns(record.turns)
+    if (record.defers === 'last') deferBoth()
+    if (record.defers === 'late') record.late = turns(record.turns).then(deferBoth)
+    record.state = 'ended'
+    return endings[record.ending].finish(reply)
+  }
+
+  const terminate = (request, _reply, context) => note(recordOf(request), 'hook', context)
+  app.route({ method: ['GET', 'POST'], url: '/false', handler })
+  app.route({ method: ['GET', 'POST'], url: '/true', handler, config: { defer: { terminate } } })
+  return app
+}
+
+const pathOf = ({ hook, id }) => `/${hook}?id=${id}`
+
+function overHttp1 (url, requests) {
+  const socket = net.connect(new URL(url).port, HOST).on('error', () => {}).resume()
+  socket.write(requests.map((request, at) => httpText(pathOf(request), request.method, at === requests.length - 1 ? 'connection: close\r\n' : '')).join(''))
+  return { connection: socket, hangUp: (reset) => reset && !socket.destroyed && !socket.writableEnded ? socket.resetAndDestroy() : socket.destroy() }
+}
+
+function overHttp2 (url, requests) {
+  const session = http2.connect(url).on('error', () => {})
+  let open = requests.length
+  const streams = requests.map((request) => {
+    const isPost = request.method === 'POST'
+    const stream = session.request({ ':path': pathOf(request), ':method': request.method, ...(isPost && { 'content-type': 'application/json' }) })
+    return stream.on('error', () => {}).on('close', () => --open === 0 && session.close()).resume().end(isPost ? '{}' : undefined)
+  })
+  return { connection: session, hangUp: (reset) => reset ? streams.forEach((stream) => stream.close(http2.constants.NGHTTP2_CANCEL)) : session.destroy() }
+}
+
+/** What is wrong with the work that one request ran, if anything. */
+function judge ({ state, ending, hook, ran }) {
+  const times = (what) => ran.filter((entry) => entry.what === what).length
+  if (state !== 'ended') return times('plain') + times('always') > 0 || times('hook') > 1 ? 'ran without a handler' : undefined
+  // A stream cannot break once its client has gone, because Fastify stops reading it.
+  const ok = endings[ending].ok || (ending === 'brokenStream' && ran.some(({ outcome }) => outcome.aborted))
+  if (ran.some((entry) => entry.early)) return 'ran before its handler ended'
+  if (!ok && times('plain') > 0) return 'ran for a failed request'
+  for (const [what, expected] of Object.entries({ plain: Number(ok), always: 1, hook: Number(hook) })) {
+    if (times(what) !== expected) return times(what) < expected ? `lost ${what}` : `ran ${what} twice`
+  }
+}
+
+async function runChaos ({ seed, requests }) {
+  const records = []
+  const plans = []
+  for (const plan of fc.sample(fc.noBias(connectionPlan), { seed, numRuns: requests })) {
+    if (records.length >= requests) break
+    plan.requests = plan.requests.slice(0, requests - records.length)
+    plan.started = latch()
+    for (const request of plan.requests) records.push(Object.assign(request, { id: records.length, ran: [], onStart: plan.started.open }))
+    plans.push(plan)
+  }
+
+  const apps = [buildServer(records, {}), buildServer(records, { http2: true })]
+  const urls = await Promise.all(apps.map(listen))
+  const queue = plans.values()
+  await Promise.all(Array.from({ length: PARALLEL_CONNECTIONS }, async () => {
+    for (const plan of queue) {
+      const { connection, hangUp } = plan.http2 ? overHttp2(urls[1], plan.requests) : overHttp1(urls[0], plan.requests)
+      const closed = new Promise((resolve) => connection.once('close', resolve))
+      if (plan.hangUp) await plan.started.then(() => turns(plan.hangUp.turns)).then(() => hangUp(plan.hangUp.reset))
+      await closed
+    }
+  }))
+
+  await turns(20) // longer than any handler and its late call
+  await Promise.all(records.map((record) => record.late))
+  await Promise.all(apps.map((app) => app.close()))
+
+  return {
+    requests: records.length,
+    handled: records.filter(({ state }) => state === 'ended').length,
+    aborted: records.filter(({ ran }) => ran.some(({ outcome }) => outcome.aborted)).length,
+    ran: records.reduce((sum, { ran }) => sum + ran.length, 0),
+    completed: apps.reduce((sum, app) => sum + app.deferStats().completed, 0),
+    violations: records.map((record) => ({ problem: judge(record), ...record })).filter(({ problem }) => problem !== undefined)
+  }
+}
+
+module.exports = { runChaos }

@@ -1,0 +1,161 @@
+'use strict'
+
+const { randomBytes } = require('node:crypto')
+const { once } = require('node:events')
+const fs = require('node:fs')
+const { join } = require('node:path')
+const { PassThrough } = require('node:stream')
+const { test } = require('tap')
+const { fastifyAwilixPlugin } = require('@fastify/awilix')
+const { asFunction, createContainer } = require('awilix')
+const { FastifyOtelInstrumentation } = require('@fastify/otel')
+const { InMemorySpanExporter, NodeTracerProvider, SimpleSpanProcessor } = require('@opentelemetry/sdk-trace-node')
+const WebSocket = require('ws')
+const deferPlugin = require('fastify-defer')
+const { bareApp, buildApp, counts, latch, nextTurn } = require('./helpers/app')
+const { connect, httpText, listen, transports } = require('./helpers/client')
+
+const large = 'text '.repeat(100_000)
+
+for (const transport of ['HTTP/1.1', 'HTTP/2']) {
+  test(`@fastify/compress changes no outcome over ${transport}`, async (t) => {
+    const { start, server } = transports[transport]
+    for (const plugins of [[deferPlugin, require('@fastify/compress')], [require('@fastify/compress'), deferPlugin]]) {
+      for (const scenario of ['complete', 'hang-up in the handler', 'hang-up before the first byte', 'broken stream']) {
+        const app = bareApp(t, server)
+        for (const plugin of plugins) await app.register(plugin)
+        const [started, proceed, outcome] = [latch(), latch(), latch()]
+        const stream = new PassThrough()
+        app.post('/', async (request, reply) => {
+          request.defer((context) => outcome.open(context.outcome)).always()
+          started.open()
+          await proceed
+          return reply.type('text/plain').send(/byte|broken/.test(scenario) ? stream : large)
+        })
+        const client = await start(app, '/', 'POST', { 'accept-encoding': 'gzip' })
+        await started
+        if (scenario === 'hang-up in the handler') await client.hangUp()
+        proceed.open()
+        if (scenario === 'hang-up before the first byte') await nextTurn().then(client.hangUp)
+        if (scenario === 'broken stream') {
+          stream.write(randomBytes(200_000))
+          await client.responded()
+          stream.destroy(new Error('disk failed'))
+        }
+        t.match(await outcome, { ok: scenario !== 'broken stream', statusCode: 200, aborted: scenario.startsWith('hang-up') }, scenario)
+      }
+    }
+  })
+}
+
+test('with @fastify/websocket, the work of the route runs on close and that of a message at once', async (t) => {
+  const events = []
+  const app = await buildApp(t, { terminate: (_request, _reply, { outcome }) => events.push(`hook ${outcome.ok}`) })
+  await app.register(require('@fastify/websocket'))
+  app.get('/', { websocket: true }, (socket, request) => {
+    request.defer(() => events.push('route'))
+    socket.on('message', async (text) => {
+      await deferPlugin.runWithDefer(() => { deferPlugin.defer(() => events.push(`message ${text}`)) }, { log: request.log })
+      socket.send('done')
+    })
+  })
+  const url = (await listen(app)).replace('http', 'ws')
+  const client = new WebSocket(url)
+  await once(client, 'open')
+  client.send('one')
+  await once(client, 'message')
+  t.strictSame(events, ['message one'])
+  client.close()
+  await app.drainDeferred()
+  t.strictSame(events.splice(0), ['message one', 'route', 'hook true'])
+
+  await once(new WebSocket(url), 'open')
+  const sockets = [await app.injectWS('/'), ...app.websocketServer.clients]
+  await app.close()
+  for (const socket of sockets) socket.terminate()
+  t.strictSame([events.sort(), app.reports], [['hook true', 'hook true', 'route', 'route'], []], 'a shutdown closes the sockets and runs their work')
+})
+
+test('@fastify/multipart removes its temp files without waiting, so a callback needs its own', async (t) => {
+  const directory = t.testdir()
+  const app = await buildApp(t)
+  await app.register(require('@fastify/multipart'))
+  const cleaned = latch()
+  app.addHook('onResponse', async () => cleaned.open())
+  app.post('/', async (request) => {
+    const { files: [file] } = await request.saveRequestFiles({ tmpdir: directory })
+    const kept = join(directory, 'kept')
+    await fs.promises.link(file.filepath, kept)
+    request.defer(async () => {
+      await cleaned
+      t.notOk(fs.existsSync(file.filepath))
+      t.equal(await fs.promises.readFile(kept, 'utf8'), 'content')
+    })
+    request.defer(() => fs.promises.rm(kept)).always()
+    return ''
+  })
+  const body = new FormData()
+  body.set('file', new Blob(['content']), 'upload.txt')
+  await fetch(await listen(app), { method: 'POST', body })
+  await app.drainDeferred()
+  t.strictSame([counts(app), fs.readdirSync(directory)], [{ completed: 2 }, []])
+})
+
+test('an @fastify/awilix scope that a terminate hook disposes of outlives the callbacks, after a hang-up too', async (t) => {
+  const events = []
+  const app = await buildApp(t)
+  const container = createContainer().register({ mailer: asFunction(() => ({})).scoped().disposer(() => events.push('disposed')) })
+  await app.register(fastifyAwilixPlugin, { container, disposeOnResponse: false })
+  app.addTerminateHook((request) => request.diScope?.dispose())
+  const [started, left] = [latch(), latch()]
+  app.get('/', async (request) => {
+    const mailer = request.diScope.resolve('mailer')
+    request.defer(() => nextTurn().then(() => events.push(request.diScope.resolve('mailer') === mailer)))
+    started.open()
+    await left
+  })
+  const client = await transports['HTTP/1.1'].start(app, '/')
+  await started
+  await client.hangUp()
+  left.open()
+  await app.drainDeferred()
+  await app.inject('/')
+  await app.drainDeferred()
+  t.strictSame(events, [true, 'disposed', true, 'disposed'])
+})
+
+test("with @fastify/otel, a span made in a callback or hook belongs to its request's trace", async (t) => {
+  const exporter = new InMemorySpanExporter()
+  const provider = new NodeTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] })
+  provider.register()
+  const instrumentation = new FastifyOtelInstrumentation()
+  instrumentation.setTracerProvider(provider)
+  const span = (name) => provider.getTracer('test').startSpan(name).end()
+
+  for (const otelFirst of [true, false]) {
+    const app = bareApp(t)
+    if (otelFirst) await app.register(instrumentation.plugin())
+    await app.register(deferPlugin, { terminate: (request) => span(`hook ${request.url}`) })
+    if (!otelFirst) await app.register(instrumentation.plugin())
+    app.get('/:id', async (request) => request.defer(() => nextTurn().then(() => span(`callback ${request.url}`))) && `end ${request.url}`)
+    const client = await connect(app)
+    client.socket.write(httpText('/a') + httpText('/b'))
+    await client.received(/end \/b/)
+    await app.drainDeferred()
+
+    const spans = exporter.getFinishedSpans()
+    const traceOf = (matches) => spans.find(matches).spanContext().traceId
+    const traces = ['/a', '/b'].map((path) => traceOf(({ name, attributes }) => name === 'request' && attributes['url.path'] === path))
+    t.not(traces[0], traces[1])
+    for (const kind of ['callback', 'hook']) t.strictSame(['/a', '/b'].map((path) => traceOf(({ name }) => name === `${kind} ${path}`)), traces)
+    exporter.reset()
+  }
+})
+
+test('with inline, the work is done when the handler of @fastify/aws-lambda returns', async (t) => {
+  const app = await buildApp(t, { inline: true, terminate: nextTurn })
+  app.get('/', async (request) => request.defer(nextTurn) && 'ok')
+  const handler = require('@fastify/aws-lambda')(app)
+  t.match(await handler({ httpMethod: 'GET', path: '/', headers: {} }, {}), { statusCode: 200, body: 'ok' })
+  t.strictSame(counts(app), { completed: 2 })
+})
