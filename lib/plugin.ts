@@ -3,11 +3,12 @@ import { fastifyRequestContext } from '@fastify/request-context'
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
 import type { Defer, DeferOptions, DeferredFunction, RequestOutcome, TerminateHook } from '../types/core'
-import { AlreadyStarted, InvalidOption } from './errors'
+import { InvalidOption } from './errors'
 import { exchangeOf, kExchange, kHandlerStarted, kReply, kRoute, type Request } from './http/exchange'
 import * as hooks from './http/hooks'
 import { manageLifecycle } from './http/lifecycle'
 import { checkRouteOptions, layers } from './http/route'
+import { bootGuard } from './http/scope'
 import { defaults, outermostOnly, pluginRules } from './options'
 import { Runner } from './runner'
 import * as is from './validate'
@@ -16,18 +17,6 @@ const defer = function defer (this: Request, fn?: DeferredFunction, name?: strin
   const { callbacks } = exchangeOf(this).work
   return arguments.length === 0 ? callbacks : callbacks.add(fn!, name, always)
 } as Defer<RequestOutcome>
-
-/** Returns a check for decorators that configure routes, which are resolved once. */
-export function bootGuard (fastify: FastifyInstance): (method: string) => void {
-  let started = false
-  fastify.addHook('onReady', function markStarted (done) {
-    started = true
-    done()
-  })
-  return function assertBooting (method) {
-    if (started) throw new AlreadyStarted(method)
-  }
-}
 
 /** What only the outermost registration does. */
 function install (fastify: FastifyInstance, options: DeferOptions): void {
@@ -41,7 +30,7 @@ function install (fastify: FastifyInstance, options: DeferOptions): void {
 
   fastify.decorate('deferStats', () => ({ ...runner.stats }))
   fastify.decorate('drainDeferred', async function drainDeferred () {
-    await nextTurn() // `inject` resolves before the response has closed
+    await nextTurn() // hooks that run as the response ends may still defer
     await runner.idle(false)
   })
   fastify.decorate('addTerminateHook', function addTerminateHook (this: FastifyInstance, hook: TerminateHook) {

@@ -89,6 +89,10 @@ export function checkArgument (subject: string, value: unknown, rule: Rule): voi
   if (!rule.accepts(value)) throw new InvalidArgument(complaint(subject, value, rule))
 }
 
+export function checkOption (subject: string, value: unknown, rule: Rule): void {
+  if (!rule.accepts(value)) throw new InvalidOption(complaint(subject, value, rule))
+}
+
 /** Returns the options that are set. An `undefined` value counts as not set. */
 export function checkOptions<Options extends object> (
   subject: string,

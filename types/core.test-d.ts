@@ -24,8 +24,8 @@ app.register(deferPlugin, {
 })
 // @ts-expect-error a timeout is a number
 app.register(deferPlugin, { timeout: '5000' })
-// @ts-expect-error only the outermost registration takes concurrency
-app.get('/', { config: { defer: { concurrency: 1 } } }, () => '')
+// @ts-expect-error always is a boolean
+app.get('/', { config: { defer: { always: 'yes' } } }, () => '')
 
 app.get('/', { config: { defer: { always: true, terminate: narrowHook } } }, (request) => {
   const callback = request.defer(({ signal, log, outcome }) => {

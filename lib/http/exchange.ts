@@ -66,6 +66,7 @@ export class Exchange implements Origin, OutcomeListener, GateOwner {
   get log (): FastifyBaseLogger { return this.request.log }
   get statusCode (): number | undefined { return this.reply?.statusCode }
   get hasWork (): boolean { return this.#work?.isUnfinished === true }
+  get isHolding (): boolean { return this.#gate?.isHolding === true }
 
   get work (): Work {
     if (this.#work === undefined) {
@@ -73,6 +74,10 @@ export class Exchange implements Origin, OutcomeListener, GateOwner {
       if (this.outcome !== undefined) this.#work.conclude(this.outcome)
     }
     return this.#work
+  }
+
+  stepAt (stage: number): Step | undefined {
+    return this.#gate?.steps[stage]
   }
 
   addStep (stage: number, step: Step): void {
@@ -112,15 +117,18 @@ export class Exchange implements Origin, OutcomeListener, GateOwner {
     this.watcher.afterWrite(this.reply!)
   }
 
+  fail (error: unknown, done: Proceed): void {
+    // Fastify tells its `onError` hooks of a request's first error only.
+    this.watcher.onError(error)
+    done(error)
+  }
+
   send (args: unknown[]): AnyReply {
-    if (this.#gate?.isHolding) {
-      // Fastify sends again for an async handler that called `send` and returned nothing, as the reply is not out yet.
-      if (args.length === 1 && args[0] === undefined) return this.reply!
-      this.#gate.unmask()
-    }
     this.sends++
     this.watcher.onSend()
-    return this.#send!.apply(this.reply, args)
+    if (this.isHolding) this.#gate!.resend(args, this.#send!)
+    else this.#send!.apply(this.reply, args)
+    return this.reply!
   }
 
   /**

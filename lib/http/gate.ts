@@ -1,5 +1,5 @@
 import type { AnyReply, RequestOutcome } from '../../types/core'
-import { discard, muteErrors } from './payload'
+import { discard, forgetGuessedType, isStream, muteErrors } from './payload'
 
 /** Passes the payload on, or an error for the error handler to render. */
 export type Proceed = (error: unknown, payload?: unknown) => void
@@ -10,6 +10,10 @@ export interface Step {
   onSend (payload: unknown, proceed: Proceed): void
   /** The request has ended, perhaps without any `onSend`. */
   onOutcome? (outcome: RequestOutcome): void
+  /** It waits for a user's function. If that ends in `return reply`, the two must not wait for each other. */
+  readonly awaitsUser?: boolean
+  /** It has paused the request in a hook of its own, so the handler cannot start. */
+  readonly blocksHandler?: boolean
 }
 
 /** Each stage relies on the status that the ones before it leave, in whichever order the plugins were registered. */
@@ -19,15 +23,22 @@ export interface GateOwner {
   readonly reply: AnyReply | undefined
   readonly handlerStarted: boolean
   write (payload: unknown, done: Proceed): void
+  fail (error: unknown, done: Proceed): void
 }
 
-/** Holds one request's response back while its steps run. */
+/**
+ * Holds one request's response back while its steps run. Code that is right
+ * when `reply.send` writes at once has to stay right, hence the care for `reply`.
+ */
 export class Gate {
   readonly steps: Array<Step | undefined> = [undefined, undefined, undefined]
   readonly #owner: GateOwner
-  /** The response that is held. */
-  #held: { payload: unknown } | undefined
+  /** The `onSend` call that is held. */
+  #held: Proceed | undefined
+  /** The latest payload that was held and not passed on. */
+  #payload: unknown
   #masked = false
+  #observesThen = false
 
   constructor (owner: GateOwner) {
     this.#owner = owner
@@ -38,52 +49,80 @@ export class Gate {
   }
 
   hold (payload: unknown, done: Proceed): void {
-    if (this.#held !== undefined && this.#held.payload !== payload) discard(this.#held.payload)
-    const held = this.#held = { payload }
+    this.#held = done
     let stage = 0
 
     const proceed: Proceed = (error, payload) => {
-      if (this.#held !== held) return
-      held.payload = payload
-      if (error !== undefined) return this.#release(error, payload, done)
-      muteErrors(payload)
+      if (this.#held !== done) return
+      if (error !== undefined) return this.#release(error, done)
+      // A new stream may be reading from the one that it replaces.
+      if (!isStream(payload)) discard(this.#payload)
+      muteErrors(this.#payload = payload)
       while (stage < this.steps.length) {
         const step = this.steps[stage++]
         if (step !== undefined) return step.onSend(payload, proceed)
       }
-      this.#release(undefined, payload, done)
+      this.#release(undefined, done)
     }
 
     proceed(undefined, payload)
-    if (this.#held === held && !this.#owner.handlerStarted) this.#mask()
+    if (this.#held !== done) return
+    this.#observeThen()
+    this.#mask(!this.#owner.handlerStarted && !this.steps.some((step) => step?.blocksHandler))
+  }
+
+  /** Makes a call of `reply.send` while a response is held, which the new one replaces. */
+  resend (args: unknown[], send: (...args: unknown[]) => unknown): void {
+    // Fastify sends again for an async handler that called `send` and returned nothing, as the reply is not out yet.
+    if (args.length === 1 && args[0] === undefined) return
+    const held = this.#held
+    const reply = this.#owner.reply!
+    this.#mask(false)
+    forgetGuessedType(reply)
+    send.apply(reply, args)
+    // Once `handlerTimeout` has struck, Fastify ignores any other `send`.
+    if (this.#held === held && reply.request.signal?.reason?.code !== 'FST_ERR_HANDLER_TIMEOUT') this.#held = undefined
   }
 
   /**
-   * Fastify goes on to the handler unless `reply.sent`. Without this, holding the 401
-   * of an async hook that does not `return reply` would let the handler run.
+   * Fastify goes on to the handler unless `reply.sent`. Without the mask, holding the
+   * 401 of an async hook that does not `return reply` would let the handler run.
    */
-  #mask (): void {
-    this.#masked = true
-    Object.defineProperty(this.#owner.reply, 'sent', { value: true, configurable: true })
+  #mask (masked: boolean): void {
+    if (masked === this.#masked) return
+    this.#masked = masked
+    if (masked) Object.defineProperty(this.#owner.reply, 'sent', { value: true, configurable: true })
+    else Reflect.deleteProperty(this.#owner.reply!, 'sent')
   }
 
-  unmask (): void {
-    if (this.#masked) Reflect.deleteProperty(this.#owner.reply!, 'sent')
-    this.#masked = false
+  /** `reply` is a thenable that settles when the response has ended. The mask must not hasten that. */
+  #observeThen (): void {
+    if (this.#observesThen) return
+    this.#observesThen = true
+    const reply = this.#owner.reply!
+    const { then } = reply
+    reply.then = (fulfilled, rejected) => {
+      if (this.isHolding && this.steps.some((step) => step?.awaitsUser)) return fulfilled()
+      const masked = this.#masked
+      this.#mask(false)
+      then.call(reply, fulfilled, rejected)
+      this.#mask(masked)
+    }
   }
 
-  #release (error: unknown, payload: unknown, done: Proceed): void {
-    this.#held = undefined
-    this.unmask()
-    if (error !== undefined) {
-      discard(payload)
-      return done(error)
+  #release (error: unknown, done: Proceed): void {
+    const payload = this.#payload
+    this.#held = this.#payload = undefined
+    this.#mask(false)
+    if (this.#owner.reply!.sent) return discard(payload) // a step has hijacked the reply
+    if (error === undefined) {
+      try {
+        return this.#owner.write(payload, done)
+      } catch (thrown) {
+        error = thrown // such as an invalid header, with no caller left on the stack to catch it
+      }
     }
-    try {
-      this.#owner.write(payload, done)
-    } catch (error) {
-      // Such as an invalid header. No caller is left on the stack to catch it.
-      done(error)
-    }
+    discard(payload)
+    this.#owner.fail(error, done)
   }
 }

@@ -30,6 +30,13 @@ export function statusOf (reply: AnyReply, payload: unknown): number {
   return isResponse(payload) ? payload.status : reply.statusCode
 }
 
+const guessedTypes: unknown[] = ['application/json; charset=utf-8', 'text/plain; charset=utf-8', 'application/octet-stream']
+
+/** Lets Fastify choose the content type anew, for another payload, unless the user chose it. */
+export function forgetGuessedType (reply: AnyReply): void {
+  if (guessedTypes.includes(reply.getHeader('content-type'))) reply.removeHeader('content-type')
+}
+
 function ignore (): void {}
 
 /** A stream that fails before anyone listens ends the process. Fastify still finds the error when it gets the stream. */

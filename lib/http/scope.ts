@@ -1,4 +1,5 @@
 import type { FastifyInstance } from 'fastify'
+import { AlreadyStarted } from '../errors'
 
 /** A value for each Fastify scope that has one, which the scope's children see. */
 export class Scoped<Value> {
@@ -22,5 +23,17 @@ export class Scoped<Value> {
       if (this.#values.has(link)) values.unshift(this.#values.get(link)!)
     }
     return values
+  }
+}
+
+/** Returns a check for the decorators that configure a scope, which come too late once routes are being resolved. */
+export function bootGuard (fastify: FastifyInstance): (method: string) => void {
+  let started = false
+  fastify.addHook('onReady', function markStarted (done) {
+    started = true
+    done()
+  })
+  return function assertBooting (method) {
+    if (started) throw new AlreadyStarted(method)
   }
 }

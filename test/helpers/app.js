@@ -33,6 +33,13 @@ async function buildApp (t, options, serverOptions) {
   return app
 }
 
+/** The same with the middleware plugin too. */
+async function middlewareApp (t, options, serverOptions) {
+  const app = await buildApp(t, {}, serverOptions)
+  await app.register(require('fastify-defer/middleware'), options)
+  return app
+}
+
 /** Injects a request and waits for its work. */
 async function call (app, request = '/') {
   const response = await app.inject(request)
@@ -45,4 +52,4 @@ function counts (app) {
   return Object.fromEntries(Object.entries(app.deferStats()).filter(([, value]) => value !== 0))
 }
 
-module.exports = { latch, never, nextTurn, bareApp, buildApp, call, counts }
+module.exports = { latch, never, nextTurn, bareApp, buildApp, middlewareApp, call, counts }

@@ -1,0 +1,26 @@
+import createError from '@fastify/error'
+
+export const UnknownMiddleware = createError<[string, string, string]>(
+  'FST_DEFER_UNKNOWN_MIDDLEWARE',
+  'Unknown middleware %s in %s. %s'
+)
+
+export const Cycle = createError<[string]>(
+  'FST_DEFER_MIDDLEWARE_CYCLE',
+  'Middleware groups contain each other: %s. Take one of them out of the other.'
+)
+
+export const NoReply = createError<[string]>(
+  'FST_DEFER_MIDDLEWARE_NO_REPLY',
+  'Middleware %s ended without replying or calling next(). Return next(), or send a reply to stop the request.'
+)
+
+export const NextTwice = createError<[string]>(
+  'FST_DEFER_MIDDLEWARE_NEXT_TWICE',
+  'Middleware %s called next() twice. Keep the result of the first call.'
+)
+
+export const InvalidMiddleware = createError<[string, string]>(
+  'FST_DEFER_INVALID_MIDDLEWARE',
+  'Middleware %s %s'
+)

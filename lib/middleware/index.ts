@@ -1,0 +1,20 @@
+import type * as types from '../../types/middleware'
+import { plugin } from './plugin'
+
+const fastifyMiddleware = Object.assign(plugin, { default: plugin, fastifyMiddleware: plugin })
+
+declare namespace fastifyMiddleware {
+  export type Middleware = types.Middleware
+  export type MiddlewareClass = types.MiddlewareClass
+  export type MiddlewareEntry = types.MiddlewareEntry
+  export type MiddlewareFunction = types.MiddlewareFunction
+  export type MiddlewareObject = types.MiddlewareObject
+  export type MiddlewareOptions = types.MiddlewareOptions
+  export type MiddlewareResponse = types.MiddlewareResponse
+  export type Next = types.Next
+}
+
+export = fastifyMiddleware
+
+// Node finds the named exports of a CommonJS module only in lines of this form.
+module.exports.fastifyMiddleware = plugin

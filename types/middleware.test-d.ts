@@ -1,0 +1,36 @@
+import { expectTypeOf } from 'expect-type'
+import Fastify, { type FastifyReply, type FastifyRequest } from 'fastify'
+import middlewarePlugin, { fastifyMiddleware, type MiddlewareFunction, type MiddlewareResponse, type Next } from 'fastify-defer/middleware'
+
+class Audit {
+  readonly store: string[]
+  constructor (store: string[]) { this.store = store }
+  handle (_request: FastifyRequest<{ Params: { id: string } }>, _reply: FastifyReply, next: Next) { return next() }
+  terminate (_request: FastifyRequest, _reply: FastifyReply, topic: string) { this.store.push(topic) }
+}
+
+const role: MiddlewareFunction = async (_request, _reply, next, ...roles) => {
+  expectTypeOf(roles).toEqualTypeOf<string[]>()
+  const response = await next()
+  expectTypeOf(response).toEqualTypeOf<MiddlewareResponse>()
+  response.payload = 'replaced'
+  // @ts-expect-error the payload is serialized already
+  response.payload = { not: 'serialized' }
+}
+
+const app = Fastify()
+app.register(middlewarePlugin, {
+  use: [Audit, (_request, _reply, next) => next(), { terminate: (request) => request.url }],
+  aliases: { role },
+  groups: { web: ['role:a', Audit], api: { remove: 'role', replace: { role: Audit } } },
+  resolve: (Class, request) => new Class([request.id]),
+  hook: 'onRequest'
+})
+// @ts-expect-error not a hook where middleware can run
+app.register(fastifyMiddleware, { hook: 'onSend' })
+// @ts-expect-error not a middleware
+app.useMiddleware([42])
+
+app.useMiddleware(['web'], { only: 'posts.show' }).withoutMiddleware(Audit)
+app.get('/', { config: { name: 'home', middleware: ['web', role], withoutMiddleware: 'role' } }, () => '')
+Fastify({ http2: true }).register(middlewarePlugin, { use: [role] }).useMiddleware('web')

@@ -1,0 +1,86 @@
+import type { Readable } from 'node:stream'
+import type { AnyReply, AnyRequest } from './core'
+
+/** The response of the inner layers, before it is sent. Its status and headers are on `reply`. */
+export interface MiddlewareResponse {
+  /** The serialized body. Assign to it to replace it. */
+  payload: string | Buffer | Readable | ReadableStream | Response | null | undefined
+  /** What an inner layer or the handler threw, if this response is the error handler's. */
+  readonly error: unknown
+}
+
+/** Runs the inner layers and the handler. It does not reject when they throw. */
+export type Next = () => Promise<MiddlewareResponse>
+
+export interface MiddlewareObject {
+  handle? (request: AnyRequest, reply: AnyReply, next: Next, ...params: string[]): unknown
+  /** Runs after the response, as a terminate hook, even if `handle` was not reached. */
+  terminate? (request: AnyRequest, reply: AnyReply, ...params: string[]): unknown
+}
+
+export type MiddlewareFunction = NonNullable<MiddlewareObject['handle']>
+
+/** Gets one instance per request, shared by `handle` and `terminate`. */
+export type MiddlewareClass = new (...dependencies: any[]) => MiddlewareObject
+
+export type Middleware = MiddlewareFunction | MiddlewareObject | MiddlewareClass
+
+/** A middleware, a group's name, or an alias with optional parameters such as `'role:editor,admin'`. */
+export type MiddlewareEntry = string | Middleware
+
+export type MiddlewareList = MiddlewareEntry | readonly MiddlewareEntry[]
+
+/** Changes an inherited list for one scope, in the order replace, remove, prepend, append. */
+export interface MiddlewareEdit {
+  replace?: Readonly<Record<string, MiddlewareEntry>> | ReadonlyMap<MiddlewareEntry, MiddlewareEntry>
+  remove?: MiddlewareList
+  prepend?: MiddlewareList
+  append?: MiddlewareList
+}
+
+export interface MiddlewareOptions {
+  /** Global middleware, which runs first on every route. A list adds to the inherited ones. */
+  use?: readonly MiddlewareEntry[] | MiddlewareEdit
+  aliases?: Readonly<Record<string, Middleware>>
+  /** A list defines a group, or redefines it for this scope. */
+  groups?: Readonly<Record<string, readonly MiddlewareEntry[] | MiddlewareEdit>>
+  /** The relative order of these middleware, however a route lists them. */
+  priority?: readonly MiddlewareEntry[]
+  /**
+   * Builds a class's instance for a request.
+   * @default (Class) => new Class()
+   */
+  resolve? (Class: MiddlewareClass, request: AnyRequest): MiddlewareObject | PromiseLike<MiddlewareObject>
+  /**
+   * Where in Fastify's lifecycle `handle` runs.
+   * @default 'preValidation'
+   */
+  hook?: 'onRequest' | 'preValidation' | 'preHandler'
+  /**
+   * Skips all middleware, for tests.
+   * @default false
+   */
+  disabled?: boolean
+}
+
+/** Chooses routes by their `config.name`. */
+export interface RouteFilter {
+  only?: string | readonly string[]
+  except?: string | readonly string[]
+}
+
+declare module 'fastify' {
+  interface FastifyInstance<RawServer, RawRequest, RawReply, Logger, TypeProvider> {
+    /** Adds middleware to the routes of this scope and its children. */
+    useMiddleware (list: MiddlewareList, filter?: RouteFilter): this
+    /** Takes middleware, other than global ones, off the routes of this scope and its children. */
+    withoutMiddleware (list: MiddlewareList): this
+  }
+
+  interface FastifyContextConfig {
+    /** What `only` and `except` of `useMiddleware` match. */
+    name?: string
+    middleware?: MiddlewareList
+    withoutMiddleware?: MiddlewareList
+  }
+}
