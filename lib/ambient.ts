@@ -50,23 +50,33 @@ export const defer = function defer (fn?: DeferredFunction, name?: string, alway
   return arguments.length === 0 ? callbacks : callbacks.add(fn!, name, always)
 } as Defer
 
+export type CommandSettings<Result = unknown> = Omit<RunWithDeferOptions<Result>, 'log'>
+
+/** `runWithDefer` with checked options. When `shutdown` aborts, the callbacks are abandoned. */
+export async function runCommand<Result> (fn: () => Result, settings: CommandSettings<Awaited<Result>>, log: FastifyBaseLogger, shutdown?: AbortSignal): Promise<Awaited<Result>> {
+  const work = new Work(new Runner(), { ...defaults, ...settings }, { log })
+  const abandon = (): void => work.runner.close()
+  shutdown?.addEventListener('abort', abandon)
+
+  async function finish (ok: boolean, error?: unknown): Promise<void> {
+    work.conclude({ ok, statusCode: undefined, aborted: false, error })
+    await work.finished()
+    shutdown?.removeEventListener('abort', abandon)
+  }
+
+  try {
+    const result = await commands.run({ callbacks: work.callbacks, request: currentRequest() }, fn)
+    await finish(settings.succeeded === undefined || Boolean(await settings.succeeded(result)))
+    return result
+  } catch (error) {
+    await finish(false, error)
+    throw error
+  }
+}
+
 /** Awaits `fn`, runs what it deferred, then returns its result or rethrows its error. */
 export async function runWithDefer<Result> (fn: () => Result, options?: RunWithDeferOptions<Awaited<Result>>): Promise<Awaited<Result>> {
   is.checkArgument('runWithDefer()', fn, is.func)
-  const { succeeded = () => true, log = stderr, ...settings } = is.checkOptions('runWithDefer()', options, commandRules, InvalidArgument)
-  const work = new Work(new Runner(), { ...defaults, ...settings }, { log: log as FastifyBaseLogger })
-
-  let ok = false
-  let error: unknown
-  try {
-    const result = await commands.run({ callbacks: work.callbacks, request: currentRequest() }, fn)
-    ok = Boolean(await succeeded(result))
-    return result
-  } catch (thrown) {
-    error = thrown
-    throw thrown
-  } finally {
-    work.conclude({ ok, statusCode: undefined, aborted: false, error })
-    await work.finished()
-  }
+  const { log = stderr, ...settings } = is.checkOptions('runWithDefer()', options, commandRules, InvalidArgument)
+  return runCommand(fn, settings, log as FastifyBaseLogger)
 }

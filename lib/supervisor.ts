@@ -4,7 +4,7 @@ import { Call, type Task } from './call'
 import { Abandoned } from './errors'
 import { stderr } from './logger'
 import { defaults } from './options'
-import { callSafely, logError, type ErrorListener } from './report'
+import { report, type ErrorListener } from './report'
 import { Runner } from './runner'
 
 /** The ways in which a task that should run can fail to complete. */
@@ -86,9 +86,6 @@ export class Supervisor {
   /** Tells `onError`, and the log if there is a `message`. */
   report (error: unknown, name: string | undefined, message: string | undefined): void {
     const { log, request } = this.origin
-    const { onError } = this.settings
-    // Standard error is the last resort, for those who gave neither a logger nor a listener.
-    if (message !== undefined && (log !== stderr || onError === undefined)) logError(log, { err: error, callback: name }, message)
-    if (onError !== undefined) callSafely(log, 'onError', () => onError(error, { name, request }))
+    report(log, this.settings.onError, error, { name, request }, message, { callback: name })
   }
 }

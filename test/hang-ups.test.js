@@ -183,6 +183,20 @@ test('an HTTP/2 client that goes away during a write, which leaves the stream in
   t.strictSame(counts(app), { completed: 12 })
 })
 
+test('polling leaves an HTTP/2 stream that is still open alone', async (t) => {
+  const app = await buildApp(t, {}, { http2: true })
+  const intervals = t.capture(global, 'setInterval', setInterval)
+  const outcome = latch()
+  app.get('/', async (request) => {
+    request.defer((context) => outcome.open(context.outcome))
+    const [poll] = intervals.args().at(-1)
+    poll()
+    return 'made'
+  })
+  await transports['HTTP/2'].start(app, '/')
+  t.match(await outcome, { ok: true, aborted: false })
+})
+
 test('a handler that ends between the loss of the socket and its close event is judged at once', async (t) => {
   const app = await buildApp(t)
   app.get('/', async (request) => {
@@ -209,6 +223,26 @@ test('a body that can no longer be read ends the request without waiting for the
   left.open()
   await app.drainDeferred()
   t.match(outcomes, [{ ok: false, aborted: true, error: { code: 'FST_DEFER_NO_OUTCOME' } }])
+})
+
+test('reading the body after an answer to a client that has left changes nothing', async (t) => {
+  const app = await buildApp(t)
+  const [started, left] = [latch(), latch()]
+  async function onRequest (request, reply) {
+    request.defer(() => {})
+    started.open()
+    await left
+    reply.code(202).send()
+    request.raw.on('data', () => {})
+  }
+  app.post('/', { onRequest }, () => t.fail('answered already'))
+  const client = await connect(app)
+  client.send('/', 'POST')
+  await started
+  await client.hangUp()
+  left.open()
+  await app.drainDeferred()
+  t.strictSame(counts(app), { completed: 1 })
 })
 
 test('a client that leaves in mid-upload gets the 400 of the body parser', async (t) => {

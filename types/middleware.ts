@@ -70,7 +70,7 @@ export interface RouteFilter {
 }
 
 declare module 'fastify' {
-  interface FastifyInstance<RawServer, RawRequest, RawReply, Logger, TypeProvider> {
+  interface FastifyInstance {
     /** Adds middleware to the routes of this scope and its children. */
     useMiddleware (list: MiddlewareList, filter?: RouteFilter): this
     /** Takes middleware, other than global ones, off the routes of this scope and its children. */

@@ -1,18 +1,32 @@
 'use strict'
 
-const { fork } = require('node:child_process')
+const { spawn } = require('node:child_process')
 const { once } = require('node:events')
 const { join } = require('node:path')
 
-/** Starts a fixture as a process of its own and waits for its first message. It is killed with the test. */
-async function startFixture (t, name, args = [], execArgv = []) {
-  // Without tap's loaders and coverage, which would be part of every heap figure.
-  const env = { PATH: process.env.PATH }
-  const child = fork(join(__dirname, '../fixtures', name), args, { env, execArgv, stdio: ['ignore', 'pipe', 'pipe', 'ipc'] })
+/** Resolves with the match once a child process prints `pattern`, and rejects if it ends first. */
+function printed (child, pattern) {
+  return new Promise((resolve, reject) => {
+    let text = ''
+    child.stdout.on('data', (chunk) => pattern.test(text += chunk) && resolve(pattern.exec(text)))
+    child.on('close', () => reject(new Error(`${child.spawnfile} ended without printing ${pattern}:\n${text}`)))
+  })
+}
+
+/** Runs Node in the project's root, and kills it with the test. `exited` resolves to how it ended and what it printed. */
+function startNode (t, args, variables = []) {
+  // `env -i` sheds the loaders and the coverage that tap puts into every child's environment.
+  const child = spawn('env', ['-i', `PATH=${process.env.PATH}`, 'NODE_CHANNEL_FD=3', ...variables, process.execPath, ...args], { cwd: join(__dirname, '../..'), stdio: ['ignore', 'pipe', 'pipe', 'ipc'] })
   t.teardown(() => child.kill('SIGKILL'))
   const output = { stdout: '', stderr: '' }
   for (const name of Object.keys(output)) child[name].on('data', (chunk) => { output[name] += chunk })
   const exited = once(child, 'close').then(([code, signal]) => ({ code, signal, ...output }))
+  return { child, exited }
+}
+
+/** Starts a fixture and waits for its first message. */
+async function startFixture (t, name, args = [], nodeFlags = []) {
+  const { child, exited } = startNode(t, [...nodeFlags, join('test/fixtures', name), ...args])
   const [message] = await Promise.race([once(child, 'message'), exited.then(({ stderr }) => { throw new Error(`${name} exited: ${stderr}`) })])
   return { child, message, exited }
 }
@@ -31,4 +45,4 @@ async function loadUntilGone (urlOf, onAnswer) {
   }))
 }
 
-module.exports = { startFixture, loadUntilGone }
+module.exports = { printed, startNode, startFixture, loadUntilGone }

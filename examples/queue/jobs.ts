@@ -1,0 +1,16 @@
+// Shared by the app and the worker.
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { JobContext } from 'fastify-defer/queue'
+
+export const jobs = {
+  async sendReceipt ({ orderId }: { orderId: string }, { signal, attempt }: JobContext): Promise<void> {
+    await sleep(100, undefined, { signal }) // a mail server
+    console.log(`receipt sent for order ${orderId} on attempt ${attempt}`)
+  }
+}
+
+type ShopJobs = typeof jobs
+
+declare module 'fastify-defer/queue' {
+  interface Jobs extends ShopJobs {}
+}

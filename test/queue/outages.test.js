@@ -1,0 +1,157 @@
+'use strict'
+
+const dns = require('node:dns')
+const Module = require('node:module')
+const { inspect } = require('node:util')
+const { test } = require('tap')
+const { call, latch } = require('../helpers/app')
+const { startFixture } = require('../helpers/child')
+const { HOST } = require('../helpers/client')
+const { inspectQueue, journal, queueApp, startWorker } = require('../helpers/queue')
+const { needsRedis, startRedis, stoppedRedis } = require('../helpers/redis')
+
+const jobs = { work () {} }
+
+async function shop (t, connection, options) {
+  const app = await queueApp(t, { jobs, connection, ...options })
+  app.get('/', async (request) => request.dispatch('work', { card: 'payload-secret' }) ?? 'stored')
+  app.get('/health', async () => 'up')
+  return app
+}
+
+async function assertUnavailable (t, app) {
+  t.match((await app.inject('/')).json(), { statusCode: 503, code: 'FST_DEFER_QUEUE_UNAVAILABLE' })
+  t.equal((await app.inject('/health')).body, 'up')
+}
+
+/** Each failed request has waited for one attempt to reconnect, so this does not spin. */
+async function assertRecovers (t, app) {
+  let body
+  for (let tries = 0; tries < 20 && body !== 'stored'; tries++) body = (await app.inject('/')).body
+  t.equal(body, 'stored')
+}
+
+test('with Redis down, only successes that dispatched become 503, and every loss is reported', async (t) => {
+  const app = await shop(t, { host: HOST, port: (await stoppedRedis(t)).port })
+  app.get('/deferring', async (request) => request.defer(() => t.fail('the request failed')) && (request.dispatch('work') ?? ''))
+  app.get('/failing', async (request, reply) => request.dispatch('work', {}, { always: true }) ?? reply.code(409).send('conflict'))
+  app.get('/late', async (request) => request.defer(() => request.dispatch('work')) && 'answered')
+  await assertUnavailable(t, app)
+  t.equal((await call(app, '/deferring')).statusCode, 503)
+  t.match(await call(app, '/failing'), { statusCode: 409, body: 'conflict' })
+  t.match(await call(app, '/late'), { statusCode: 200, body: 'answered' })
+  t.strictSame(app.reports.map(({ code, name, request }) => [code, name, request.url]), ['/', '/deferring', '/failing', '/late'].map((url) => ['FST_DEFER_QUEUE_UNAVAILABLE', 'work', url]))
+  t.equal(app.logs.filter(({ msg }) => msg === 'fastify-defer: Redis error').length, 1, 'the outage is logged once')
+  await app.close()
+})
+
+test('a missing peer dependency fails the boot and says what to install', async (t) => {
+  const resolve = Module._resolveFilename
+  for (const missing of ['bullmq', 'ioredis']) {
+    Module._resolveFilename = (name, ...rest) => resolve.call(Module, name === missing ? 'not-installed' : name, ...rest)
+    await t.rejects(shop(t, 'redis://127.0.0.1:1'), { code: 'FST_DEFER_MISSING_PEER', message: new RegExp(`package ${missing}.*npm install bullmq ioredis`) })
+  }
+  Module._resolveFilename = resolve
+})
+
+test('a host whose addresses all refuse is logged with the reason', async (t) => {
+  const { port } = await stoppedRedis(t)
+  const lookup = (_host, _options, done) => process.nextTick(done, null, [{ address: HOST, family: 4 }, { address: '127.0.0.2', family: 4 }])
+  t.capture(dns, 'lookup', lookup)
+  const app = await shop(t, `redis://localhost:${port}`)
+  await assertUnavailable(t, app)
+  t.match(app.logs[0], { err: { message: 'ECONNREFUSED' } })
+})
+
+test('the first request after a healthy boot is stored before it is answered, in format version 1', needsRedis, async (t) => {
+  const redis = await startRedis(t)
+  const app = await shop(t, redis.url, { queueName: 'mail' })
+  t.equal((await app.inject('/')).body, 'stored')
+  const stored = await inspectQueue(t, redis, 'mail').getWaiting()
+  t.match(stored, { length: 1, 0: { name: 'work', opts: { attempts: 3, backoff: { type: 'exponential', delay: 1000 } } } })
+  t.strictSame(stored[0].data, { v: 1, payload: { card: 'payload-secret' } })
+})
+
+test('the app boots with Redis down, and recovers from that and from a later stop', needsRedis, async (t) => {
+  const redis = await stoppedRedis(t)
+  const app = await shop(t, redis.url)
+  for (let outage = 0; outage < 2; outage++) {
+    await assertUnavailable(t, app)
+    await redis.start()
+    await assertRecovers(t, app)
+    const queue = inspectQueue(t, redis)
+    t.equal(await queue.count(), 1, 'the refused jobs were not kept for later')
+    await queue.close()
+    await redis.stop()
+  }
+  await app.close()
+})
+
+test('a frozen Redis gives 503 at enqueueTimeout, and the app recovers', needsRedis, async (t) => {
+  const redis = await startRedis(t)
+  const app = await shop(t, redis.url, { enqueueTimeout: 200 })
+  await assertRecovers(t, app)
+  redis.freeze()
+  await assertUnavailable(t, app)
+  t.match(app.reports.at(-1).error.cause, { message: 'Redis did not answer within 200 ms' })
+  await assertUnavailable(t, app)
+  redis.thaw()
+  await assertRecovers(t, app)
+  redis.freeze()
+  await app.close()
+})
+
+test('a shutdown waits for a job that is being stored', needsRedis, async (t) => {
+  const redis = await startRedis(t)
+  const app = await shop(t, redis.url)
+  const closing = latch()
+  app.addHook('preClose', async () => closing.open())
+  app.get('/late', async (request) => request.defer(() => closing.then(() => request.dispatch('work'))) && '')
+  await app.inject('/late')
+  await app.close()
+  t.strictSame([await inspectQueue(t, redis).count(), app.reports], [1, []])
+})
+
+test('no log or error shows a password or a payload', needsRedis, async (t) => {
+  const setups = [
+    [['--requirepass', 'other'], /WRONGPASS/],
+    [['--rename-command', 'hello', '', '--rename-command', 'auth', ''], /unknown command/],
+    [['--requirepass', 'hunter2', '--maxmemory', '1'], /OOM/]
+  ]
+  for (const [args, cause] of setups) {
+    const connection = `redis://:hunter2@${HOST}:${(await startRedis(t, args)).port}`
+    const app = await shop(t, connection)
+    const { worker, logs } = await startWorker(t, { jobs, connection })
+    await assertUnavailable(t, app)
+    await logs.until(1)
+    await Promise.all([app.close(), worker.close()])
+    const everything = inspect([app.logs, app.reports.map(({ error }) => error), logs.entries], { depth: null, maxStringLength: null })
+    t.match(everything, cause)
+    t.notMatch(everything, /hunter2|payload-secret/)
+  }
+})
+
+test('a worker starts with Redis down and takes jobs once it is up', needsRedis, async (t) => {
+  const redis = await stoppedRedis(t)
+  const ran = journal()
+  const { logs } = await startWorker(t, { jobs: { work: ran.add }, connection: redis.url })
+  await logs.until(1)
+  await redis.start()
+  await assertRecovers(t, await shop(t, redis.url))
+  t.strictSame(await ran.until(1), [{ card: 'payload-secret' }])
+  t.match(logs.entries.at(-1), { level: 'info', msg: /Redis is back/ })
+})
+
+for (const state of ['healthy', 'never up', 'stopped', 'frozen']) {
+  test(`with Redis ${state}, an app and a worker close and their processes end`, needsRedis, async (t) => {
+    const redis = await stoppedRedis(t)
+    if (state !== 'never up') await redis.start()
+    const app = await startFixture(t, 'durable-app.js', [redis.url, 2000])
+    const worker = await startFixture(t, 'stuck-worker.js', [redis.url, '{}'])
+    await fetch(`${app.message}/0`, { method: 'POST' }).then((response) => response.text())
+    if (state === 'stopped') await redis.stop()
+    if (state === 'frozen') redis.freeze()
+    for (const { child } of [app, worker]) child.kill('SIGTERM')
+    t.match(await Promise.all([app.exited, worker.exited]), [{ code: 0 }, { code: 0 }])
+  })
+}
