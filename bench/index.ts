@@ -3,13 +3,23 @@ import { parseArgs } from 'node:util'
 import { compareCpu } from './lib/cpu'
 import { LOAD_CORE, printMachine, run } from './lib/harness'
 import { compareLatency } from './lib/latency'
+import { compareThroughput } from './lib/throughput'
 
 const peers = ['bare Fastify', 'hand-written onResponse hook', '@poppinss/defer', 'p-queue with a timeout'] as const
 const ours = ['fastify-defer, one callback', 'fastify-defer, ambient'] as const
 
 const suites: Record<string, (rounds: number) => Promise<void>> = {
   cpu: (rounds) => compareCpu([...peers, 'fastify-defer, idle', ...ours], rounds),
-  latency: (rounds) => compareLatency(['fastify-defer, idle', 'fastify-defer, 50 ms of I/O', ...ours, ...peers], rounds)
+  latency: (rounds) => compareLatency(['fastify-defer, idle', 'fastify-defer, 50 ms of I/O', ...ours, ...peers], rounds),
+  logging: (rounds) => compareCpu(['bare Fastify, logging', 'fastify-defer, idle, logging', 'fastify-defer, one callback, logging'], rounds),
+  async middleware (rounds) {
+    await compareCpu(['three async hooks', 'three async hooks, with the core plugin', 'three layers'], rounds)
+    await compareCpu(['fastify-defer, idle', 'middleware plugin, route without layers'], rounds)
+  },
+  async queue (rounds) {
+    await compareThroughput(['one awaited queue.add()', 'one dispatch()'], rounds)
+    await compareThroughput(['five awaited queue.add()', 'five dispatch()'], rounds)
+  }
 }
 
 async function main (): Promise<void> {
@@ -19,8 +29,8 @@ async function main (): Promise<void> {
   if (!Number.isInteger(rounds) || rounds < 1 || !names.every((name) => Object.hasOwn(suites, name))) {
     throw new Error(`Usage: npm run bench -- [--rounds 7] [${Object.keys(suites).join('] [')}]`)
   }
-  await run('which', ['wrk', 'taskset']).catch(() => {
-    throw new Error('The benchmark needs Linux, two cores, wrk and taskset. On Debian: apt-get install wrk util-linux')
+  await run('which', ['wrk', 'taskset', 'redis-server']).catch(() => {
+    throw new Error('The benchmark needs Linux, two cores, wrk, taskset and redis-server. On Debian: apt-get install wrk util-linux redis-server')
   })
 
   await run('taskset', ['-a', '-p', '-c', LOAD_CORE, String(process.pid)])

@@ -56,7 +56,7 @@ async function atFixedRate (servers: Server[], seconds: number): Promise<number[
 /** Compares the 99th percentile of latency with that of the first variant, all at the same request rate. */
 export async function compareLatency (names: VariantName[], rounds: number): Promise<void> {
   const p99s = await inRounds(names, rounds, async (servers) => {
-    await Promise.all(servers.map((server) => server.load(5)))
+    await Promise.all(servers.map((server) => server.load(2 * names.length)))
     await atFixedRate(servers, 3)
     const latencies = await atFixedRate(servers, SECONDS)
     await Promise.all(servers.map((server) => server.read()))

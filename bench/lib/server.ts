@@ -1,8 +1,9 @@
 // One variant as a process of its own. It answers each message from the parent with a reading.
 import { executionAsyncResource } from 'node:async_hooks'
 import type { AddressInfo } from 'node:net'
+import { setTimeout as sleep } from 'node:timers/promises'
 import Fastify from 'fastify'
-import { counters, variants, type Counters, type VariantName } from './variants'
+import { counters, storedJobs, variants, type Counters, type Variant, type VariantName } from './variants'
 
 export interface Reading extends Counters {
   cpuMicroseconds: number
@@ -15,8 +16,9 @@ export const tickObjects: object[] = []
 process.nextTick(() => tickObjects.push(executionAsyncResource()))
 
 async function main (): Promise<void> {
-  const app = Fastify({ forceCloseConnections: true })
-  await variants[process.argv[2] as VariantName].setup(app)
+  const variant: Variant = variants[process.argv[2] as VariantName]
+  const app = Fastify({ forceCloseConnections: true, logger: variant.logs === true && { file: '/dev/null' } })
+  await variant.setup(app)
   await app.listen({ host: '127.0.0.1', port: 0 })
 
   function report (): void {
@@ -26,6 +28,10 @@ async function main (): Promise<void> {
 
   process.on('message', async () => {
     if (app.hasDecorator('drainDeferred')) await app.drainDeferred()
+    if (storedJobs.count !== undefined) {
+      await sleep(200) // for the handlers that wrk left in mid-request
+      counters.work = await storedJobs.count()
+    }
     report()
   })
   process.on('disconnect', () => app.close())

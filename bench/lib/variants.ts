@@ -1,6 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { FastifyInstance, FastifyRequest } from 'fastify'
 import deferPlugin, { defer } from 'fastify-defer'
+import middlewarePlugin, { type MiddlewareFunction } from 'fastify-defer/middleware'
+import queuePlugin from 'fastify-defer/queue'
 
 export interface Counters {
   requests: number
@@ -13,6 +15,8 @@ export const counters: Counters = { requests: 0, work: 0 }
 export interface Variant {
   /** How much `counters.work` must grow with each request. */
   workPerRequest: number
+  /** Turns on Fastify's request logging, to /dev/null. */
+  logs?: boolean
   /** Adds the route `GET /`. */
   setup (app: FastifyInstance): Promise<void>
 }
@@ -40,7 +44,61 @@ function onResponseHook (app: FastifyInstance, run: (callback: Callback) => unkn
   hello(app, (request) => ((request as WithCallbacks).callbacks ??= []).push(trivial))
 }
 
-export const variants = {
+const passThrough = (): MiddlewareFunction => async (_request, _reply, next) => {
+  counters.work++
+  await next()
+}
+
+function threeHooks (app: FastifyInstance): void {
+  for (let hook = 0; hook < 3; hook++) app.addHook('preValidation', async () => { counters.work++ })
+  hello(app)
+}
+
+/** For the variants that store jobs, what counts as work is the number of jobs in Redis. */
+export const storedJobs: { count?: () => Promise<number> } = {}
+
+async function openQueue (app: FastifyInstance) {
+  const { Queue } = await import('bullmq')
+  const queue = new Queue(`bench-${process.pid}`, { connection: { url: process.env.BENCH_REDIS_URL } })
+  app.addHook('onClose', () => queue.close())
+  storedJobs.count = () => queue.count()
+  return queue
+}
+
+const payload = { orderId: 42 }
+
+declare module 'fastify-defer/queue' {
+  interface Jobs { work (given: typeof payload): void }
+}
+
+function awaitedAdds (jobs: number): Variant {
+  return {
+    workPerRequest: jobs,
+    async setup (app) {
+      const queue = await openQueue(app)
+      app.get('/', async () => {
+        counters.requests++
+        for (let job = 0; job < jobs; job++) await queue.add('work', payload, { attempts: 3, backoff: { type: 'exponential', delay: 1_000 } })
+        return { hello: 'world' }
+      })
+    }
+  }
+}
+
+function dispatches (jobs: number): Variant {
+  return {
+    workPerRequest: jobs,
+    async setup (app) {
+      const { name: queueName } = await openQueue(app)
+      app.register(deferPlugin).register(queuePlugin, { jobs: { work () {} }, connection: process.env.BENCH_REDIS_URL, queueName })
+      hello(app, (request) => {
+        for (let job = 0; job < jobs; job++) request.dispatch('work', payload)
+      })
+    }
+  }
+}
+
+const core = {
   'bare Fastify': {
     workPerRequest: 0,
     setup: async (app) => hello(app)
@@ -80,6 +138,33 @@ export const variants = {
     workPerRequest: 1,
     setup: async (app) => hello(app.register(deferPlugin), (request) => request.defer(() => sleep(50).then(trivial)))
   }
+} satisfies Record<string, Variant>
+
+export const variants = {
+  ...core,
+  'bare Fastify, logging': { ...core['bare Fastify'], logs: true },
+  'fastify-defer, idle, logging': { ...core['fastify-defer, idle'], logs: true },
+  'fastify-defer, one callback, logging': { ...core['fastify-defer, one callback'], logs: true },
+  'three async hooks': {
+    workPerRequest: 3,
+    setup: async (app) => threeHooks(app)
+  },
+  'three async hooks, with the core plugin': {
+    workPerRequest: 3,
+    setup: async (app) => threeHooks(app.register(deferPlugin))
+  },
+  'three layers': {
+    workPerRequest: 3,
+    setup: async (app) => hello(app.register(deferPlugin).register(middlewarePlugin, { use: [passThrough(), passThrough(), passThrough()] }))
+  },
+  'middleware plugin, route without layers': {
+    workPerRequest: 0,
+    setup: async (app) => hello(app.register(deferPlugin).register(middlewarePlugin, { aliases: { unused: passThrough() } }))
+  },
+  'one awaited queue.add()': awaitedAdds(1),
+  'one dispatch()': dispatches(1),
+  'five awaited queue.add()': awaitedAdds(5),
+  'five dispatch()': dispatches(5)
 } satisfies Record<string, Variant>
 
 export type VariantName = keyof typeof variants

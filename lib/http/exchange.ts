@@ -4,6 +4,7 @@ import type { Origin } from '../supervisor'
 import { Work } from '../work'
 import { hasClosed, isDisconnected, onSocketClose, pollHttp2Close } from './connection'
 import { Gate, type GateOwner, type Proceed, type Step } from './gate'
+import { intercept } from './intercept'
 import { OutcomeWatcher, type OutcomeListener } from './outcome'
 import { findRoute, type Route } from './route'
 import type { TerminateHooks } from './terminate'
@@ -29,10 +30,6 @@ export function exchangeOf (request: Request): Exchange {
   return request[kExchange] ?? new Exchange(request)
 }
 
-function observedSend (this: AnyReply, ...args: unknown[]): AnyReply {
-  return exchangeOf(this.request).send(args)
-}
-
 /** Joins one request's outcome to its work. Made by the first `defer`, or by anything out of the ordinary. */
 export class Exchange implements Origin, OutcomeListener, GateOwner {
   readonly request: Request
@@ -45,7 +42,7 @@ export class Exchange implements Origin, OutcomeListener, GateOwner {
 
   #work: Work | undefined
   #gate: Gate | undefined
-  #send: ((...args: any[]) => AnyReply) | undefined
+  #observesSends = false
   /** A shutdown waits for this request, although its connection is gone. */
   #keepsAppOpen = false
   #stopWatchingSocket: (() => void) | undefined
@@ -123,14 +120,6 @@ export class Exchange implements Origin, OutcomeListener, GateOwner {
     done(error)
   }
 
-  send (args: unknown[]): AnyReply {
-    this.sends++
-    this.watcher.onSend()
-    if (this.isHolding) this.#gate!.resend(args, this.#send!)
-    else this.#send!.apply(this.reply, args)
-    return this.reply!
-  }
-
   /**
    * The promise of an async handler or error handler has settled, and Fastify is about to send its
    * result. If that is nothing and the client has gone, it sends nothing: the status stands as it is.
@@ -172,9 +161,15 @@ export class Exchange implements Origin, OutcomeListener, GateOwner {
 
   #observeSends (): void {
     const { reply } = this
-    if (reply === undefined || this.#send !== undefined) return
-    this.#send = reply.send
-    reply.send = observedSend
+    if (reply === undefined || this.#observesSends) return
+    this.#observesSends = true
+    intercept(reply, 'send', (send, args) => {
+      this.sends++
+      this.watcher.onSend()
+      if (this.isHolding) this.#gate!.resend(args, send)
+      else send(...args)
+      return reply
+    })
   }
 
   /** A hook before ours has deferred. Should it never pass the request on, the socket is all there is to watch. */

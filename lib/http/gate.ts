@@ -1,4 +1,5 @@
 import type { AnyReply, RequestOutcome } from '../../types/core'
+import { intercept } from './intercept'
 import { discard, forgetGuessedType, isStream, muteErrors } from './payload'
 
 /** Passes the payload on, or an error for the error handler to render. */
@@ -79,7 +80,7 @@ export class Gate {
     const reply = this.#owner.reply!
     this.#mask(false)
     forgetGuessedType(reply)
-    send.apply(reply, args)
+    send(...args)
     // Once `handlerTimeout` has struck, Fastify ignores any other `send`.
     if (this.#held === held && reply.request.signal?.reason?.code !== 'FST_ERR_HANDLER_TIMEOUT') this.#held = undefined
   }
@@ -99,15 +100,13 @@ export class Gate {
   #observeThen (): void {
     if (this.#observesThen) return
     this.#observesThen = true
-    const reply = this.#owner.reply!
-    const { then } = reply
-    reply.then = (fulfilled, rejected) => {
+    intercept(this.#owner.reply!, 'then', (then, [fulfilled, rejected]) => {
       if (this.isHolding && this.steps.some((step) => step?.awaitsUser)) return fulfilled()
       const masked = this.#masked
       this.#mask(false)
-      then.call(reply, fulfilled, rejected)
+      then(fulfilled, rejected)
       this.#mask(masked)
-    }
+    })
   }
 
   #release (error: unknown, done: Proceed): void {

@@ -1,6 +1,7 @@
 import type { AnyReply, AnyRequest, RequestOutcome } from '../../types/core'
 import { NoOutcome, ResponseBroken } from '../errors'
 import { isDisconnected, wasCutShort } from './connection'
+import { after, intercept } from './intercept'
 import { isNodeStream, webStreamOf } from './payload'
 
 export interface OutcomeListener {
@@ -13,16 +14,6 @@ export interface OutcomeListener {
   /** The wait was in vain. The true outcome may still follow. */
   onNoOutcome (outcome: RequestOutcome): void
   onOutcome (outcome: RequestOutcome): void
-}
-
-/** Calls `listener` after each call of a method of this one object. */
-function after<Method extends string> (target: Record<Method, any>, method: Method, listener: (result: any, ...args: any[]) => void): void {
-  const original = target[method]
-  target[method] = function (this: unknown, ...args: unknown[]) {
-    const result = original.apply(this, args)
-    listener(result, ...args)
-    return result
-  }
 }
 
 /**
@@ -80,20 +71,18 @@ export class OutcomeWatcher {
     }
   }
 
-  afterWrite ({ raw }: AnyReply): void {
+  afterWrite ({ raw, request }: AnyReply): void {
     if (raw.writableEnded) {
       // A handler that throws after it has replied changes `statusCode`, though not what was sent.
       this.#statusCode ??= raw.statusCode
       return
     }
     // Fastify destroys the response when its stream fails. From the outside, that looks just like a hang-up.
-    const connected = (): boolean => !this.#orphaned && !raw.writableEnded && !isDisconnected(this.#listener.request)
-    const { destroy } = raw
-    raw.destroy = (error?: Error) => {
-      if (connected()) this.end(false, error ?? this.error ?? new ResponseBroken())
-      else if (this.#orphaned) this.end(true)
-      return destroy.call(raw, error)
-    }
+    intercept(raw, 'destroy', (destroy, [error]) => {
+      if (this.#orphaned) this.end(true)
+      else if (!raw.writableEnded && !isDisconnected(request)) this.end(false, error ?? this.error ?? new ResponseBroken())
+      return destroy(error)
+    })
     // A later hook may have made a stream of any payload, and Fastify may be piping it already.
     if (raw.listenerCount('unpipe') > 0) this.#onStreaming()
     else raw.once('pipe', () => this.#onStreaming())
