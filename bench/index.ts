@@ -6,11 +6,12 @@ import { compareLatency } from './lib/latency'
 import { compareThroughput } from './lib/throughput'
 
 const peers = ['bare Fastify', 'hand-written onResponse hook', '@poppinss/defer', 'p-queue with a timeout'] as const
-const ours = ['fastify-defer, one callback', 'fastify-defer, ambient'] as const
+const ours = ['fastify-defer, idle', 'fastify-defer, one callback', 'fastify-defer, ambient'] as const
 
 const suites: Record<string, (rounds: number) => Promise<void>> = {
-  cpu: (rounds) => compareCpu([...peers, 'fastify-defer, idle', ...ours], rounds),
-  latency: (rounds) => compareLatency(['fastify-defer, idle', 'fastify-defer, 50 ms of I/O', ...ours, ...peers], rounds),
+  cpu: (rounds) => compareCpu([...peers, ...ours], rounds),
+  latency: (rounds) => compareLatency([...peers, ...ours], rounds),
+  'slow-work': (rounds) => compareLatency(['fastify-defer, idle', 'fastify-defer, 50 ms of I/O'], rounds),
   logging: (rounds) => compareCpu(['bare Fastify, logging', 'fastify-defer, idle, logging', 'fastify-defer, one callback, logging'], rounds),
   async middleware (rounds) {
     await compareCpu(['three async hooks', 'three async hooks, with the core plugin', 'three layers'], rounds)

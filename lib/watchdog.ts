@@ -1,6 +1,11 @@
 import type { Call } from './call'
 import { List } from './list'
 
+/** A tick that a microtask schedules runs once the microtask queue is empty. */
+export function afterMicrotasks (callback: () => void): void {
+  queueMicrotask(() => process.nextTick(callback))
+}
+
 /**
  * Knows every unfinished call. Most settle within the microtasks that follow
  * their start, so only those that outlive them get a timer and a place in the list.
@@ -10,7 +15,7 @@ export class Watchdog {
   readonly #slow = new List<Call>()
 
   watch (call: Call): void {
-    if (this.#fresh.push(call) === 1) queueMicrotask(this.#afterMicrotasks)
+    if (this.#fresh.push(call) === 1) afterMicrotasks(this.#sweep)
   }
 
   forget (call: Call): void {
@@ -21,9 +26,6 @@ export class Watchdog {
     this.#sweep()
     return this.#slow.toArray()
   }
-
-  // A tick that a microtask schedules runs once the microtask queue is empty.
-  readonly #afterMicrotasks = (): void => process.nextTick(this.#sweep)
 
   readonly #sweep = (): void => {
     const fresh = this.#fresh

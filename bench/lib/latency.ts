@@ -4,8 +4,9 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import { inRounds, median, printTable, quantile, ratios, spread, type Server } from './harness'
 import type { VariantName } from './variants'
 
-const REQUESTS_PER_SECOND = 500
-const SECONDS = 10
+// For all variants together. More would saturate their one core, and measure the queue in front of it.
+const REQUESTS_PER_SECOND = 1_600
+const SECONDS = 15
 const CONNECTIONS = 16
 const REQUEST = 'GET / HTTP/1.1\r\nhost: bench\r\n\r\n'
 
@@ -40,13 +41,12 @@ async function openClient ({ port }: Server) {
 
 async function atFixedRate (servers: Server[], seconds: number): Promise<number[][]> {
   const clients = await Promise.all(servers.map(openClient))
-  const perSecond = REQUESTS_PER_SECOND * servers.length
   const start = performance.now()
   let turn: typeof clients = []
-  for (let sent = 0; sent < perSecond * seconds; sent++) {
+  for (let sent = 0; sent < REQUESTS_PER_SECOND * seconds; sent++) {
     // A new order for each turn, or a server would always queue behind the same neighbour.
     if (turn.length === 0) turn = [...clients]
-    const due = start + sent * 1000 / perSecond
+    const due = start + sent * 1000 / REQUESTS_PER_SECOND
     while (performance.now() < due) await nextTurn()
     turn.splice(Math.floor(Math.random() * turn.length), 1)[0]!.send(due)
   }
@@ -57,12 +57,12 @@ async function atFixedRate (servers: Server[], seconds: number): Promise<number[
 export async function compareLatency (names: VariantName[], rounds: number): Promise<void> {
   const p99s = await inRounds(names, rounds, async (servers) => {
     await Promise.all(servers.map((server) => server.load(2 * names.length)))
-    await atFixedRate(servers, 3)
+    await atFixedRate(servers, 5)
     const latencies = await atFixedRate(servers, SECONDS)
     await Promise.all(servers.map((server) => server.read()))
     return latencies.map((values) => quantile(values, 0.99))
   })
 
-  printTable(`Latency at ${REQUESTS_PER_SECOND} requests a second each, median of ${rounds} rounds`, ['Variant', 'p99, ms', `Against ${names[0]} (range)`],
+  printTable(`Latency at ${Math.round(REQUESTS_PER_SECOND / names.length)} requests a second each, median of ${rounds} rounds`, ['Variant', 'p99, ms', `Against ${names[0]} (range)`],
     names.map((name, index) => [name, median(p99s[index]!).toFixed(3), spread(ratios(p99s[index]!, p99s[0]!), 2)]))
 }

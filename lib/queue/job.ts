@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto'
 import type { Backoff, DispatchOptions, JobHandler } from '../../types/queue'
 import { InvalidArgument } from '../errors'
-import { checkArgument, checkOptions, quote, string } from '../validate'
+import { checkArgument, checkOptions, isRecord, quote, string } from '../validate'
 import { InvalidPayload, PayloadTooLarge, UnknownJob } from './errors'
 import { defaults, dispatchRules, toBackoff } from './options'
 
@@ -26,9 +26,8 @@ export function handlerOf (handlers: Map<string, JobHandler>, name: string): Job
 /** Left alone, `JSON.stringify` turns a Map into `{}` and NaN into `null`, and drops a function. */
 function refuseLossy (key: string, value: unknown): unknown {
   if (value === undefined || value === null || typeof value === 'string' || typeof value === 'boolean') return value
-  if (Number.isFinite(value) || Array.isArray(value)) return value
+  if (Number.isFinite(value) || Array.isArray(value) || isRecord(value)) return value
   const kind = typeof value === 'number' ? String(value) : Object.prototype.toString.call(value).slice('[object '.length, -1)
-  if (kind === 'Object') return value
   throw new TypeError(`found ${kind}${key === '' ? '' : ` at key ${quote(key)}`}`)
 }
 

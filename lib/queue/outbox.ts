@@ -9,7 +9,9 @@ class Outbox implements Step {
   readonly #producer: Producer
   /** Jobs that an error response passes over stay here, in case the final status is another. */
   #waiting: Job[] = []
-  #storing: Promise<unknown> | undefined
+  #storesUnderWay = 0
+  /** Goes on with the response that waits for them. */
+  #resume: (() => void) | undefined
   #failure: unknown
 
   constructor (exchange: Exchange, producer: Producer) {
@@ -27,8 +29,9 @@ class Outbox implements Step {
     const reply = this.#exchange.reply!
     const ok = statusOf(reply, payload) < 400
     this.#store(ok, !ok)
-    if (this.#storing !== undefined) {
-      this.#storing.then(() => this.onSend(payload, proceed))
+    this.#resume = undefined
+    if (this.#storesUnderWay > 0) {
+      this.#resume = this.onSend.bind(this, payload, proceed)
     } else if (ok && this.#failure !== undefined) {
       reply.code(503)
       proceed(this.#failure)
@@ -51,16 +54,21 @@ class Outbox implements Step {
 
     if (due.length > 0) {
       work.hold()
-      const stored = this.#producer.store(due).catch((error) => {
-        this.#failure = error
-        for (const job of due) work.report(error, job.name, 'job could not be stored')
-      })
-      const storing = this.#storing = Promise.all([this.#storing, stored]).then(() => {
-        if (this.#storing === storing) this.#storing = undefined
-        work.unhold()
-      })
+      this.#storesUnderWay++
+      // A batch serves many requests, and the promise brings each back to its own async context.
+      new Promise<Error | undefined>((resolve) => this.#producer.store(due, resolve)).then((error) => this.#onStored(due, error))
     }
     if (this.#waiting.length === 0) work.unhold()
+  }
+
+  #onStored (jobs: Job[], error: Error | undefined): void {
+    const { work } = this.#exchange
+    if (error !== undefined) {
+      this.#failure = error
+      for (const job of jobs) work.report(error, job.name, 'job could not be stored')
+    }
+    if (--this.#storesUnderWay === 0) this.#resume?.()
+    work.unhold()
   }
 }
 

@@ -1,14 +1,22 @@
-import type { Queue } from 'bullmq'
+import type { JobsOptions, Queue } from 'bullmq'
 import type { Logger } from '../../types/core'
 import type { Connection } from '../../types/queue'
+import { afterMicrotasks } from '../watchdog'
 import { QueueUnavailable } from './errors'
 import { encode } from './format'
 import { payloadOf, type Job } from './job'
 import { loadBullMq, RedisLink } from './redis'
 
-function toBullMq (job: Job): Parameters<Queue['addBulk']>[0][number] {
-  const { id, name, attempts, backoff, delay } = job
-  return { name, data: encode(payloadOf(job)), opts: { jobId: id, attempts, backoff, delay: Math.ceil(delay) } }
+/** Larger batches save few system calls, and leave Redis idle while the next one fills. */
+const BATCH_SIZE = 16
+
+/** Called once: with nothing, or with `FST_DEFER_QUEUE_UNAVAILABLE`. */
+export type OnStored = (error: Error | undefined) => void
+
+/** The jobs of requests that were answered in one turn of the event loop. They share one write and one deadline. */
+interface Batch {
+  readonly jobs: Job[]
+  readonly listeners: OnStored[]
 }
 
 /** Stores jobs in BullMQ, or says within a deadline that it could not. */
@@ -16,8 +24,7 @@ export class Producer {
   readonly #link: RedisLink
   readonly #queue: Queue
   readonly #timeout: number
-  /** The jobs of all the requests that were answered in this turn of the event loop. They share one round trip. */
-  #batch: { jobs: Job[], stored: Promise<void> } | undefined
+  #batch: Batch | undefined
   #connecting: Promise<void> | undefined
 
   constructor (connection: Connection, queueName: string, timeout: number, log: Logger) {
@@ -37,11 +44,12 @@ export class Producer {
     this.#queue.on('error', (error) => this.#link.logProblem(error))
   }
 
-  /** Rejects with `FST_DEFER_QUEUE_UNAVAILABLE`. */
-  store (jobs: readonly Job[]): Promise<void> {
-    const batch = this.#batch ??= this.#openBatch()
+  store (jobs: readonly Job[], onStored: OnStored): void {
+    if (this.#batch === undefined) setImmediate(() => this.#flush())
+    const batch = this.#batch ??= { jobs: [], listeners: [] }
     for (const job of jobs) batch.jobs.push(job)
-    return batch.stored
+    batch.listeners.push(onStored)
+    if (batch.jobs.length >= BATCH_SIZE) this.#flush()
   }
 
   async close (): Promise<void> {
@@ -49,24 +57,35 @@ export class Producer {
     this.#link.disconnect()
   }
 
-  #openBatch (): { jobs: Job[], stored: Promise<void> } {
-    const jobs: Job[] = []
-    const stored = new Promise<void>((resolve, reject) => {
-      let expired = false
-      const fail = (error: Error): void => reject(new QueueUnavailable({ cause: this.#link.redact(error) }))
-      const deadline = setTimeout(() => {
-        expired = true
-        fail(new Error(`Redis did not answer within ${this.#timeout} ms`))
-      }, this.#timeout)
+  #flush (): void {
+    if (this.#batch === undefined) return
+    const { jobs, listeners } = this.#batch
+    this.#batch = undefined
 
-      const send = async (): Promise<void> => {
-        this.#batch = undefined
-        if (this.#link.client.status !== 'ready') await this.#nextConnectionAttempt()
-        if (!expired) await this.#queue.addBulk(jobs.map(toBullMq))
-      }
-      setImmediate(() => send().then(resolve, fail).finally(() => clearTimeout(deadline)))
-    })
-    return { jobs, stored }
+    const settle = (cause?: Error): void => {
+      clearTimeout(deadline)
+      const error = cause && new QueueUnavailable({ cause: this.#link.redact(cause) })
+      for (const onStored of listeners.splice(0)) onStored(error)
+    }
+    const deadline = setTimeout(() => settle(new Error(`Redis did not answer within ${this.#timeout} ms`)), this.#timeout)
+
+    const stored = this.#link.client.status === 'ready'
+      ? this.#write(jobs)
+      : this.#nextConnectionAttempt().then(() => listeners.length > 0 ? this.#write(jobs) : undefined)
+    stored.then(() => settle(), settle)
+  }
+
+  /** `addBulk` costs more than it saves, as ioredis copies every BullMQ script onto each pipeline. Corking gives one write too. */
+  #write (jobs: readonly Job[]): Promise<unknown> {
+    const { stream } = this.#link.client
+    stream.cork()
+    afterMicrotasks(() => stream.uncork())
+    return Promise.all(jobs.map((job) => {
+      const { id, name, attempts, backoff, delay } = job
+      const options: JobsOptions = { jobId: id, attempts, backoff }
+      if (delay > 0) options.delay = Math.ceil(delay)
+      return this.#queue.add(name, encode(payloadOf(job)), options)
+    }))
   }
 
   /** Waiting for one attempt carries a request over the boot or a dropped connection, yet fails it soon in an outage. */
