@@ -1,12 +1,14 @@
+import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { connect } from 'node:net'
 import { setImmediate as nextTurn } from 'node:timers/promises'
-import { inRounds, median, printTable, quantile, ratios, spread, type Server } from './harness'
+import { inRounds, median, printTable, quantile, ratios, SERVER_CORE, spread, type Server } from './harness'
 import type { VariantName } from './variants'
 
 // For all variants together. More would saturate their one core, and measure the queue in front of it.
 const REQUESTS_PER_SECOND = 1_600
 const SECONDS = 15
+const SHARES = [0.5, 0.9, 0.99]
 const CONNECTIONS = 16
 const REQUEST = 'GET / HTTP/1.1\r\nhost: bench\r\n\r\n'
 
@@ -41,6 +43,9 @@ async function openClient ({ port }: Server) {
 
 async function atFixedRate (servers: Server[], seconds: number): Promise<number[][]> {
   const clients = await Promise.all(servers.map(openClient))
+  // A virtual core that halts can take milliseconds to wake. This keeps it up, and yields to any server at once.
+  const spinner = spawn('taskset', ['-c', SERVER_CORE, 'chrt', '--idle', '0', 'timeout', String(seconds), 'sh', '-c', 'while :; do :; done'])
+  const spun = once(spinner, 'exit')
   const start = performance.now()
   let turn: typeof clients = []
   for (let sent = 0; sent < REQUESTS_PER_SECOND * seconds; sent++) {
@@ -50,19 +55,21 @@ async function atFixedRate (servers: Server[], seconds: number): Promise<number[
     while (performance.now() < due) await nextTurn()
     turn.splice(Math.floor(Math.random() * turn.length), 1)[0]!.send(due)
   }
+  await spun
   return Promise.all(clients.map((client) => client.finish()))
 }
 
 /** Compares the 99th percentile of latency with that of the first variant, all at the same request rate. */
 export async function compareLatency (names: VariantName[], rounds: number): Promise<void> {
-  const p99s = await inRounds(names, rounds, async (servers) => {
+  const results = await inRounds(names, rounds, async (servers) => {
     await Promise.all(servers.map((server) => server.load(2 * names.length)))
     await atFixedRate(servers, 5)
     const latencies = await atFixedRate(servers, SECONDS)
     await Promise.all(servers.map((server) => server.read()))
-    return latencies.map((values) => quantile(values, 0.99))
+    return latencies.map((values) => SHARES.map((share) => quantile(values, share)))
   })
 
-  printTable(`Latency at ${Math.round(REQUESTS_PER_SECOND / names.length)} requests a second each, median of ${rounds} rounds`, ['Variant', 'p99, ms', `Against ${names[0]} (range)`],
-    names.map((name, index) => [name, median(p99s[index]!).toFixed(3), spread(ratios(p99s[index]!, p99s[0]!), 2)]))
+  const column = (variant: number, at: number): number[] => results[variant]!.map((round) => round[at]!)
+  printTable(`Latency at ${Math.round(REQUESTS_PER_SECOND / names.length)} requests a second each, median of ${rounds} rounds`, ['Variant', 'p50, ms', 'p90, ms', 'p99, ms', `p99 against ${names[0]} (range)`],
+    names.map((name, index) => [name, ...SHARES.map((_, at) => median(column(index, at)).toFixed(2)), spread(ratios(column(index, 2), column(0, 2)), 2)]))
 }
