@@ -101,6 +101,16 @@ test('the final status counts, whatever was thrown', async (t) => {
   ])
 })
 
+test("an error handler's redirect stays a 302, as it is without the plugin", async (t) => {
+  for (const app of [bareApp(t), await buildApp(t)]) {
+    app.setErrorHandler((error, _request, reply) => reply.redirect('/login', error.redirectWith))
+    app.get('/coded', { errorHandler: (_error, _request, reply) => reply.code(301).redirect('/') }, () => { throw new Error('moved') })
+    app.get('/', async () => { throw Object.assign(new Error('who?'), { statusCode: 401 }) })
+    app.get('/explicit', () => { throw Object.assign(new Error('who?'), { redirectWith: 307 }) })
+    t.strictSame([(await app.inject('/')).statusCode, (await app.inject('/explicit')).statusCode, (await app.inject('/coded')).statusCode], [302, 307, 301])
+  }
+})
+
 test('for always, the call beats the route and the route beats the scope', async (t) => {
   const choices = [undefined, true, false]
   for (const scope of choices) {

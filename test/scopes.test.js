@@ -110,6 +110,18 @@ test('siblings can each be the outermost registration', async (t) => {
   t.strictSame(scopes.map(({ scope }) => counts(scope)), [{ completed: 2 }, {}])
 })
 
+test("a parent's hook can forward a request to a not-found handler outside the plugin's scope", async (t) => {
+  const app = bareApp(t)
+  const terminated = latch()
+  app.addHook('onRequest', (_request, reply) => { reply.callNotFound() })
+  app.register(async (child) => {
+    await child.register(deferPlugin, { terminate: (_request, reply) => terminated.open(reply.statusCode) })
+    child.get('/', async () => '')
+  })
+  t.equal((await app.inject('/')).statusCode, 404)
+  t.equal(await terminated, 404)
+})
+
 test('scopes that exist before the plugin is registered run everything once', async (t) => {
   const app = bareApp(t)
   const ran = []

@@ -1,4 +1,4 @@
-import type { FastifyBaseLogger } from 'fastify'
+import type { FastifyBaseLogger, FastifyInstance } from 'fastify'
 import type { AnyReply, AnyRequest, RequestOutcome } from '../../types/core'
 import type { Origin } from '../supervisor'
 import { Work } from '../work'
@@ -22,8 +22,9 @@ export type Request = AnyRequest & {
   [kExchange]?: Exchange
 }
 
-export function routeOf (request: Request): Route {
-  return (request[kRoute] ??= findRoute(request))
+/** Hooks pass their own `scope`, because `reply.callNotFound()` can move `request.server` out of the plugin's reach. */
+export function routeOf (request: Request, scope?: FastifyInstance): Route {
+  return (request[kRoute] ??= findRoute(request, scope ?? request.server as FastifyInstance))
 }
 
 export function exchangeOf (request: Request): Exchange {

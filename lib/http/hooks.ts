@@ -1,11 +1,14 @@
+import type { FastifyInstance } from 'fastify'
 import type { AnyReply } from '../../types/core'
 import { bindRequest } from '../ambient'
 import { closeWatcher, isDisconnected } from './connection'
 import { exchangeOf, kExchange, kHandlerStarted, kReply, routeOf, type Request } from './exchange'
 import { Stage, type Proceed } from './gate'
 import { inlineStep } from './inline'
+import { intercept } from './intercept'
 import { mustRefuse, refuse } from './overload'
 import { isStream } from './payload'
+import type { Route } from './route'
 import { TerminateHooks } from './terminate'
 
 // Fastify's events, passed on to the request's exchange. An ordinary request without work has none.
@@ -26,9 +29,8 @@ function watch (request: Request, reply: AnyReply): void {
 }
 
 /** Called by whichever of our hooks comes first: an earlier `onRequest` hook that replies skips ours. */
-function admit (request: Request, reply: AnyReply): void {
+function admit (request: Request, reply: AnyReply, { hooks, settings }: Route): void {
   watch(request, reply)
-  const { hooks, settings } = routeOf(request)
   if (hooks.length > 0) {
     const exchange = exchangeOf(request)
     exchange.work.setHooks(exchange.hooks = new TerminateHooks(hooks, reply))
@@ -39,15 +41,15 @@ function admit (request: Request, reply: AnyReply): void {
   }
 }
 
-export function onRequest (request: Request, reply: AnyReply, done: Done): void {
+export function onRequest (this: FastifyInstance, request: Request, reply: AnyReply, done: Done): void {
   // A scope that registered the plugin before its parent did has our hooks twice.
   if (request[kReply] !== undefined) return done()
-  const route = routeOf(request)
+  const route = routeOf(request, this)
   if (mustRefuse(route)) {
     watch(request, reply)
     return refuse(reply)
   }
-  admit(request, reply)
+  admit(request, reply, route)
   done(route.error)
 }
 
@@ -56,21 +58,26 @@ export function bindAmbient (request: Request, _reply: AnyReply, done: Done): vo
   done()
 }
 
-export function onError (request: Request, reply: AnyReply, error: unknown, done: Done): void {
-  if (request[kReply] === undefined) admit(request, reply)
+export function onError (this: FastifyInstance, request: Request, reply: AnyReply, error: unknown, done: Done): void {
+  if (request[kReply] === undefined) admit(request, reply, routeOf(request, this))
   exchangeOf(request).watcher.onError(error)
+  // While its handler channel has a subscriber, Fastify sets an error's status before the error
+  // handler runs, and a redirect from there would go out with that status in place of 302.
+  if (request[kHandlerStarted] && reply.statusCode >= 400) {
+    intercept(reply, 'redirect', (redirect, [url, code]) => redirect(url, code ?? (reply.statusCode >= 400 ? 302 : reply.statusCode)))
+  }
   done()
 }
 
-export function onSend (request: Request, reply: AnyReply, payload: unknown, done: (error: any, payload?: unknown) => void): void {
-  if (request[kReply] === undefined) admit(request, reply)
+export function onSend (this: FastifyInstance, request: Request, reply: AnyReply, payload: unknown, done: (error: any, payload?: unknown) => void): void {
+  if (request[kReply] === undefined) admit(request, reply, routeOf(request, this))
   // A stream is watched even without work: it may break, and only then defer.
   if (request[kExchange] === undefined && !isStream(payload)) done(null, payload)
   else exchangeOf(request).onSend(payload, done as Proceed)
 }
 
-export function onResponse (request: Request, reply: AnyReply, done: Done): void {
-  if (request[kReply] === undefined) admit(request, reply)
+export function onResponse (this: FastifyInstance, request: Request, reply: AnyReply, done: Done): void {
+  if (request[kReply] === undefined) admit(request, reply, routeOf(request, this))
   request[kExchange]?.watcher.onResponse(reply)
   done()
 }

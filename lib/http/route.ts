@@ -66,9 +66,8 @@ export class Route {
 const routes = new WeakMap<object, Route>()
 
 /** Resolves a route on its first request, because `onRoute` misses the routes that follow an un-awaited `register`. */
-export function findRoute (request: AnyRequest): Route {
+export function findRoute (request: AnyRequest, scope: FastifyInstance): Route {
   const { config } = request.routeOptions
-  const scope = request.server as FastifyInstance
   let route = routes.get(config)
   // Only not-found handlers can share a config object.
   if (route?.scope !== scope) routes.set(config, route = new Route(scope, config))
