@@ -68,9 +68,9 @@ export class Supervisor {
   }
 
   protected call (task: Task): Promise<void> {
+    if (this.runner.closed) return Promise.resolve(this.lose(task, 'abandoned', new Abandoned()))
     return new Promise((resolve) => {
-      if (this.runner.closed) resolve(this.lose(task, 'abandoned', new Abandoned()))
-      else if (new Call(task, this, { resume: resolve }).start()) resolve()
+      if (new Call(task, this, { resume: resolve }).start()) resolve()
     })
   }
 

@@ -87,6 +87,27 @@ test('the app boots with Redis down, and recovers from that and from a later sto
   await app.close()
 })
 
+test('a job whose deadline passed before Redis came back is never sent', needsRedis, async (t) => {
+  const redis = await stoppedRedis(t)
+  const refused = latch()
+  const app = await shop(t, { host: HOST, port: redis.port, retryStrategy: () => refused.open() ?? 1000 }, { enqueueTimeout: 200 })
+  app.get('/early', async (request) => request.dispatch('work', 'early') ?? '')
+  await refused
+  t.equal((await app.inject('/early')).statusCode, 503)
+  await redis.start()
+  await assertRecovers(t, app)
+  t.notOk((await inspectQueue(t, redis).getWaiting()).some(({ data }) => data.payload === 'early'))
+})
+
+test('many jobs from many requests are all stored, in order, before their responses', needsRedis, async (t) => {
+  const redis = await startRedis(t)
+  const app = await shop(t, redis.url)
+  app.get('/many', async (request) => [...Array(20).keys()].forEach((at) => request.dispatch('work', at)) ?? '')
+  await Promise.all([app.inject('/many'), app.inject('/many')])
+  const stored = await inspectQueue(t, redis).getWaiting()
+  t.strictSame(stored.map(({ data }) => data.payload), [...Array(20).keys(), ...Array(20).keys()])
+})
+
 test('a frozen Redis gives 503 at enqueueTimeout, and the app recovers', needsRedis, async (t) => {
   const redis = await startRedis(t)
   const app = await shop(t, redis.url, { enqueueTimeout: 200 })

@@ -12,6 +12,12 @@ const { needsRedis, startRedis } = require('../helpers/redis')
 
 const add = (queue, payload, options) => queue.add('work', { v: 1, payload }, options)
 
+/** For the states of Redis that no event announces. */
+async function askUntil (ask) {
+  for (let tries = 0; tries < 10_000; tries++) if (await ask()) return
+  throw new Error(`never true: ${ask}`)
+}
+
 test('when the app is killed under load, every acknowledged job runs and no failed request left one', needsRedis, async (t) => {
   const redis = await startRedis(t)
   const { child, message: url } = await startFixture(t, 'durable-app.js', [redis.url, 20_000])
@@ -104,11 +110,14 @@ test('close waits for the running job and takes no other', needsRedis, async (t)
   const { worker } = await startWorker(t, { jobs: { work: () => started.open() ?? finish }, connection: redis.url, concurrency: 2 })
   await add(queue)
   await started
+  const client = new Redis(redis.url)
+  t.teardown(() => client.disconnect())
+  await askUntil(async () => (await client.info('clients')).includes('blocked_clients:1'))
   const closed = worker.close()
   t.equal(worker.close(), closed)
-  await add(queue)
   // The fetch that was already under way gets this job, which has to come back.
-  await queue.getJobCounts()
+  const { id } = await add(queue)
+  await askUntil(async () => (await queue.getJob(id)).attemptsStarted === 1 && await queue.getJobState(id) === 'waiting')
   finish.open()
   await closed
   t.strictSame(await queue.getJobCounts('completed', 'waiting', 'active'), { completed: 1, waiting: 1, active: 0 })
