@@ -117,7 +117,9 @@ test('a callback deferred after close is reported', async (t) => {
   await app.close()
   kept.defer(() => t.fail('the app has closed')).name('late')
   await app.drainDeferred()
-  t.match(app.reports, [{ name: 'late', code: 'FST_DEFER_ABANDONED' }])
+  kept.defer(() => t.fail('the app has closed'), 'invoked')
+  await kept.deferred.invoke()
+  t.match(app.reports, [{ name: 'late', code: 'FST_DEFER_ABANDONED' }, { name: 'invoked', code: 'FST_DEFER_ABANDONED' }])
 })
 
 test('close still waits when a preClose hook before ours fails', async (t) => {

@@ -59,6 +59,8 @@ function buildServer (records, serverOptions) {
     }
     record.state = 'started'
     record.onStart()
+    // Node 24 leaves the connection stalled when a response breaks while it is queued behind another.
+    if (record.ending === 'brokenStream' && !request.raw.stream) reply.raw.once('close', () => request.socket.destroy())
     if (record.defers === 'first') deferBoth()
     await turns(record.turns)
     if (record.defers === 'last') deferBoth()
