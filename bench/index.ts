@@ -1,4 +1,4 @@
-// npm run bench -- [--rounds 7] [suite ...]
+// npm run bench -- [--rounds 5] [suite ...]
 import { parseArgs } from 'node:util'
 import { compareCpu } from './lib/cpu'
 import { LOAD_CORE, printMachine, run } from './lib/harness'
@@ -11,7 +11,7 @@ const ours = ['fastify-defer, idle', 'fastify-defer, one callback', 'fastify-def
 const suites: Record<string, (rounds: number) => Promise<void>> = {
   cpu: (rounds) => compareCpu([...peers, ...ours], rounds),
   latency: (rounds) => compareLatency([...peers, ...ours], rounds),
-  'slow-work': (rounds) => compareLatency(['fastify-defer, idle', 'fastify-defer, 50 ms of I/O'], rounds),
+  'slow-work': (rounds) => compareLatency(['fastify-defer, idle', 'fastify-defer, 50 ms of I/O', 'hand-written onResponse hook, 50 ms of I/O'], rounds),
   logging: (rounds) => compareCpu(['bare Fastify, logging', 'fastify-defer, idle, logging', 'fastify-defer, one callback, logging'], rounds),
   async middleware (rounds) {
     await compareCpu(['three async hooks', 'three async hooks, with the core plugin', 'three layers'], rounds)
@@ -24,11 +24,11 @@ const suites: Record<string, (rounds: number) => Promise<void>> = {
 }
 
 async function main (): Promise<void> {
-  const { values, positionals } = parseArgs({ allowPositionals: true, options: { rounds: { type: 'string', default: '7' } } })
+  const { values, positionals } = parseArgs({ allowPositionals: true, options: { rounds: { type: 'string', default: '5' } } })
   const rounds = Number(values.rounds)
   const names = positionals.length > 0 ? positionals : Object.keys(suites)
   if (!Number.isInteger(rounds) || rounds < 1 || !names.every((name) => Object.hasOwn(suites, name))) {
-    throw new Error(`Usage: npm run bench -- [--rounds 7] [${Object.keys(suites).join('] [')}]`)
+    throw new Error(`Usage: npm run bench -- [--rounds 5] [${Object.keys(suites).join('] [')}]`)
   }
   await run('which', ['wrk', 'taskset', 'redis-server']).catch(() => {
     throw new Error('The benchmark needs Linux, two cores, wrk, taskset and redis-server. On Debian: apt-get install wrk util-linux redis-server')

@@ -28,10 +28,8 @@ async function main (): Promise<void> {
 
   process.on('message', async () => {
     if (app.hasDecorator('drainDeferred')) await app.drainDeferred()
-    if (storedJobs.count !== undefined) {
-      await sleep(200) // for the handlers that wrk left in mid-request
-      counters.work = await storedJobs.count()
-    }
+    await sleep(200) // for the variants that cannot say when their work is done
+    if (storedJobs.count !== undefined) counters.work = await storedJobs.count()
     report()
   })
   process.on('disconnect', () => app.close())

@@ -25,6 +25,7 @@ type Callback = () => Promise<void>
 type WithCallbacks = FastifyRequest & { callbacks: Callback[] | null }
 
 const trivial: Callback = async () => { counters.work++ }
+const slow: Callback = () => sleep(50).then(trivial)
 
 function hello (app: FastifyInstance, during: (request: FastifyRequest) => unknown = () => {}): void {
   app.get('/', async (request) => {
@@ -35,13 +36,13 @@ function hello (app: FastifyInstance, during: (request: FastifyRequest) => unkno
 }
 
 /** The ten lines that anyone can write, with `run` to start each callback. */
-function onResponseHook (app: FastifyInstance, run: (callback: Callback) => unknown): void {
+function onResponseHook (app: FastifyInstance, run: (callback: Callback) => unknown, callback = trivial): void {
   app.decorateRequest('callbacks', null)
   app.addHook('onResponse', (request, _reply, done) => {
     (request as WithCallbacks).callbacks?.forEach(run)
     done()
   })
-  hello(app, (request) => ((request as WithCallbacks).callbacks ??= []).push(trivial))
+  hello(app, (request) => ((request as WithCallbacks).callbacks ??= []).push(callback))
 }
 
 const passThrough = (): MiddlewareFunction => async (_request, _reply, next) => {
@@ -134,9 +135,13 @@ const core = {
     workPerRequest: 1,
     setup: async (app) => hello(app.register(deferPlugin, { ambient: true }), () => defer(trivial))
   },
+  'hand-written onResponse hook, 50 ms of I/O': {
+    workPerRequest: 1,
+    setup: async (app) => onResponseHook(app, (callback) => callback().catch((err) => app.log.error(err)), slow)
+  },
   'fastify-defer, 50 ms of I/O': {
     workPerRequest: 1,
-    setup: async (app) => hello(app.register(deferPlugin), (request) => request.defer(() => sleep(50).then(trivial)))
+    setup: async (app) => hello(app.register(deferPlugin), (request) => request.defer(slow))
   }
 } satisfies Record<string, Variant>
 
