@@ -124,6 +124,17 @@ test('an @fastify/awilix scope that a terminate hook disposes of outlives the ca
   t.strictSame(events, [true, 'disposed', true, 'disposed'])
 })
 
+test('middleware classes can be built from the @fastify/awilix scope', async (t) => {
+  class Greeter {
+    constructor ({ greeting }) { this.greeting = greeting }
+    handle (_request, reply) { return reply.send(this.greeting) }
+  }
+  const app = await buildApp(t)
+  await app.register(fastifyAwilixPlugin, { container: createContainer().register({ greeting: asFunction(() => 'hello').scoped() }) })
+  await app.register(require('fastify-defer/middleware'), { use: [Greeter], resolve: (Class, request) => request.diScope.build(Class) })
+  t.equal((await app.inject('/')).body, 'hello')
+})
+
 test("with @fastify/otel, a span made in a callback or hook belongs to its request's trace", async (t) => {
   const exporter = new InMemorySpanExporter()
   const provider = new NodeTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] })
