@@ -6,7 +6,7 @@ import { layers, type Route } from './http/route'
 // What middleware/ and queue/ may know of a request's life in the core. None of it is public.
 
 export { exchangeOf, routeOf, type Exchange } from './http/exchange'
-export { Stage, type Proceed, type Step } from './http/gate'
+export { afterSenderReturns, Stage, type Proceed, type Step } from './http/gate'
 export { discard, isSendable, muteErrors, statusOf } from './http/payload'
 export { describeRoute, type Route, type RouteConfig } from './http/route'
 export { bootGuard, Scoped } from './http/scope'

@@ -55,6 +55,12 @@ test('holding the response does not change what Fastify would have sent', async 
   t.strictSame(counts(app), { completed: 5 })
 })
 
+test('an inline hook that returns the reply does not wait for the response it holds up', async (t) => {
+  const app = await buildApp(t, { inline: true, timeout: 0, terminate: (_request, reply) => reply.header('x-hook', 'ran') })
+  app.get('/', async (_request, reply) => reply.send('body'))
+  t.match(await app.inject('/'), { body: 'body', headers: { 'x-hook': 'ran' } })
+})
+
 test('a handlerTimeout during inline work answers once, and releases the first payload', async (t) => {
   const app = await buildApp(t, { inline: true })
   const cancelled = latch()

@@ -74,6 +74,18 @@ test('close waits for the work of a request whose client is still there', async 
   await Promise.all([app.close(), client.received(/answered/)])
 })
 
+test('an injected stream that is left open does not hold up the close, and its work runs', async (t) => {
+  const app = await buildApp(t)
+  app.get('/hijacked', (_request, reply) => { reply.hijack().raw.write('event') })
+  app.get('/raw', (request, reply) => {
+    request.defer(() => {})
+    reply.raw.write('event')
+  })
+  for (const url of ['/hijacked', '/raw']) await app.inject({ url, payloadAsStream: true })
+  await app.close()
+  t.strictSame(counts(app), { completed: 1 })
+})
+
 test('after shutdownTimeout everything unfinished is aborted and reported once', async (t) => {
   const app = await buildApp(t, { shutdownTimeout: 10, concurrency: 1 })
   const [running, inFlight] = [latch(), latch()]

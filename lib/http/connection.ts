@@ -1,6 +1,6 @@
 import type { EventEmitter } from 'node:events'
 import type { Http2ServerResponse, Http2Stream } from 'node:http2'
-import type { Socket } from 'node:net'
+import { Socket } from 'node:net'
 import type { AnyReply, AnyRequest } from '../../types/core'
 
 // What HTTP/1.1, HTTP/2 and `inject` say about the connection, in one vocabulary.
@@ -59,17 +59,26 @@ function notifySocketListeners (this: Socket): void {
   for (const listener of socketListeners.get(this)!) listener()
 }
 
-/** Returns a function that has `listener` called exactly once for a reply, when its response closes for whatever reason. */
-export function closeWatcher (listener: (reply: AnyReply) => void): (reply: AnyReply) => void {
+export interface CloseWatcher {
+  /** Has the listener called exactly once for a reply, when its response closes for whatever reason. */
+  watch (reply: AnyReply): void
+  /** Closing the server does not reach injected requests. This counts the chosen ones as closed, if they have been answered. */
+  releaseInjected (chosen: (reply: AnyReply) => boolean): void
+}
+
+export function closeWatcher (listener: (reply: AnyReply) => void): CloseWatcher {
+  const injected = new Set<AnyReply>()
+
   // One function for all requests, so that watching allocates no closure.
   function onClose (this: Transport): void {
     const reply = this[kReply]
     if (reply === undefined) return
     this[kReply] = undefined
+    if (injected.size > 0) injected.delete(reply)
     listener(reply)
   }
 
-  return function watch (reply) {
+  function watch (reply: AnyReply): void {
     const transport = transportOf(reply)
     if (transport.destroyed === true || isDisconnected(reply.request)) return listener(reply)
     transport[kReply] = reply
@@ -77,6 +86,7 @@ export function closeWatcher (listener: (reply: AnyReply) => void): (reply: AnyR
     if (transport !== reply.raw) return
 
     const { socket } = reply.request.raw
+    if (!(socket instanceof Socket)) injected.add(reply)
     if (socket === undefined) {
       // The stand-in socket of @fastify/websocket's `injectWS` ends without closing.
       reply.raw.socket?.once('end', onClose.bind(transport))
@@ -85,6 +95,14 @@ export function closeWatcher (listener: (reply: AnyReply) => void): (reply: AnyR
       transport.on('close', onSocketClose(socket, onClose.bind(transport)))
     }
   }
+
+  function releaseInjected (chosen: (reply: AnyReply) => boolean): void {
+    for (const reply of injected) {
+      if (chosen(reply) && (reply.sent || reply.raw.headersSent)) onClose.call(reply.raw)
+    }
+  }
+
+  return { watch, releaseInjected }
 }
 
 /** Whether a watched response has closed. */

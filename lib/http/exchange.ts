@@ -79,7 +79,11 @@ export class Exchange implements Origin, OutcomeListener, GateOwner {
   }
 
   addStep (stage: number, step: Step): void {
-    (this.#gate ??= new Gate(this)).steps[stage] = step
+    if (this.#gate === undefined) {
+      this.#gate = new Gate(this)
+      if (this.reply !== undefined) this.#gate.observeThen()
+    }
+    this.#gate.steps[stage] = step
     this.#observeSends()
   }
 
@@ -98,6 +102,7 @@ export class Exchange implements Origin, OutcomeListener, GateOwner {
   /** Our first hook has run, for a request that an earlier hook had work for. */
   onReply (reply: AnyReply): void {
     this.#stopWatchingSocket?.()
+    this.#gate?.observeThen()
     if (this.#gate !== undefined || this.watcher.isOrphaned) this.#observeSends()
     if (this.watcher.isOrphaned) this.watcher.observeOrphan(reply)
   }

@@ -13,12 +13,21 @@ export interface Step {
   onOutcome? (outcome: RequestOutcome): void
   /** It waits for a user's function. If that ends in `return reply`, the two must not wait for each other. */
   readonly awaitsUser?: boolean
+  /** Someone has begun to wait for the end of the response, by `await reply` or `return reply`. */
+  onReplyAwaited? (): void
   /** It has paused the request in a hook of its own, so the handler cannot start. */
   readonly blocksHandler?: boolean
 }
 
 /** Each stage relies on the status that the ones before it leave, in whichever order the plugins were registered. */
 export const Stage = { middleware: 0, jobs: 1, inline: 2 } as const
+
+const resolved = Promise.resolve()
+
+/** Two microtasks let the sender's own `return reply` take effect, before a step's `awaitsUser` turns true. */
+export function afterSenderReturns (callback: () => void): void {
+  resolved.then().then(callback)
+}
 
 export interface GateOwner {
   readonly reply: AnyReply | undefined
@@ -39,7 +48,6 @@ export class Gate {
   /** The latest payload that was held and not passed on. */
   #payload: unknown
   #masked = false
-  #observesThen = false
 
   constructor (owner: GateOwner) {
     this.#owner = owner
@@ -68,7 +76,6 @@ export class Gate {
 
     proceed(undefined, payload)
     if (this.#held !== done) return
-    this.#observeThen()
     this.#mask(!this.#owner.handlerStarted && !this.steps.some((step) => step?.blocksHandler))
   }
 
@@ -97,11 +104,10 @@ export class Gate {
   }
 
   /** `reply` is a thenable that settles when the response has ended. The mask must not hasten that. */
-  #observeThen (): void {
-    if (this.#observesThen) return
-    this.#observesThen = true
+  observeThen (): void {
     intercept(this.#owner.reply!, 'then', (then, [fulfilled, rejected]) => {
       if (this.isHolding && this.steps.some((step) => step?.awaitsUser)) return fulfilled()
+      for (const step of this.steps) step?.onReplyAwaited?.()
       const masked = this.#masked
       this.#mask(false)
       then(fulfilled, rejected)

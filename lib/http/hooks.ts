@@ -1,6 +1,7 @@
 import type { FastifyInstance } from 'fastify'
 import type { AnyReply } from '../../types/core'
 import { bindRequest } from '../ambient'
+import type { Runner } from '../runner'
 import { closeWatcher, isDisconnected } from './connection'
 import { exchangeOf, kExchange, kHandlerStarted, kReply, routeOf, type Request } from './exchange'
 import { Stage, type Proceed } from './gate'
@@ -15,17 +16,22 @@ import { TerminateHooks } from './terminate'
 
 type Done = (error?: Error) => void
 
-const watchClose = closeWatcher(function onClose (reply) {
+const closes = closeWatcher(function onClose (reply) {
   const request: Request = reply.request
   if (request[kExchange] !== undefined || !reply.raw.writableEnded) exchangeOf(request).watcher.onClose()
   routeOf(request).runner.requestEnded()
 })
 
+/** An injected stream that nobody reads to its end must not hold up a shutdown. */
+export function onServerClosed (runner: Runner): void {
+  closes.releaseInjected((reply) => routeOf(reply.request).runner === runner)
+}
+
 function watch (request: Request, reply: AnyReply): void {
   request[kReply] = reply
   request[kExchange]?.onReply(reply)
   routeOf(request).runner.requestBegan()
-  watchClose(reply)
+  closes.watch(reply)
 }
 
 /** Called by whichever of our hooks comes first: an earlier `onRequest` hook that replies skips ours. */

@@ -1,7 +1,7 @@
 import { tracingChannel } from 'node:diagnostics_channel'
 import type { FastifyInstance } from 'fastify'
 import type { Runner } from '../runner'
-import { onHandlerSettled, onHandlerStart } from './hooks'
+import { onHandlerSettled, onHandlerStart, onServerClosed } from './hooks'
 
 /** avvio's own method. Unlike `addHook`, it works on a running app. */
 type Closable = FastifyInstance & { onClose (hook: () => Promise<void>): void }
@@ -33,6 +33,7 @@ export function manageLifecycle (fastify: FastifyInstance, runner: Runner, shutd
 
   async function finishWork (): Promise<void> {
     startDeadline()
+    onServerClosed(runner)
     await runner.idle(true)
     clearTimeout(deadline)
     runner.close()

@@ -12,7 +12,7 @@ export const Cycle = createError<[string]>(
 
 export const NoReply = createError<[string]>(
   'FST_DEFER_MIDDLEWARE_NO_REPLY',
-  'Middleware %s ended without replying or calling next(). Return next(), or send a reply to stop the request.'
+  'Middleware %s neither replied nor returned next(). Return next() to go on, or call reply.send() to stop the request.'
 )
 
 export const NextTwice = createError<[string]>(

@@ -1,7 +1,7 @@
 import type { AnyReply, AnyRequest, RequestOutcome } from '../../types/core'
 import type { MiddlewareResponse, Next } from '../../types/middleware'
 import { logError } from '../report'
-import { discard, isSendable, muteErrors, type Exchange, type Proceed, type Step } from '../seam'
+import { afterSenderReturns, discard, isSendable, muteErrors, type Exchange, type Proceed, type Step } from '../seam'
 import { describe, isThenable, quote } from '../validate'
 import { InvalidMiddleware, NextTwice, NoReply } from './errors'
 
@@ -19,8 +19,6 @@ interface Frame {
   /** An error that has to wait until the response comes back to this layer. */
   failure: unknown
 }
-
-const resolved = Promise.resolve()
 
 /**
  * One request's way through its layers. It pauses the request in a hook on the
@@ -45,6 +43,9 @@ export class Onion implements Step {
   /** Missing if the request ended without a response to hold. */
   #proceed: Proceed | undefined
   #raised: unknown
+  /** The last layer that was entered. */
+  #innermost: Frame | undefined
+  #deadlockTimer: NodeJS.Timeout | undefined
   #onUnwound: Array<() => void> | undefined
   blocksHandler = true
 
@@ -68,10 +69,11 @@ export class Onion implements Step {
     const layer = this.#layers[index]
     if (layer === undefined) return this.#leaveToFastify()
 
-    const frame: Frame = { layer, resume: undefined, ended: false, failure: undefined }
+    const frame: Frame = this.#innermost = { layer, resume: undefined, ended: false, failure: undefined }
     try {
       const result = layer.handle(this.#exchange.request, this.#reply, (argument?: unknown) => this.#next(frame, index, argument))
-      if (isThenable(result)) result.then(() => this.#onEnd(frame), (error) => this.#onThrow(frame, error))
+      if (result === this.#reply && frame.resume !== undefined) this.#onEnd(frame)
+      else if (isThenable(result)) result.then(() => this.#onEnd(frame), (error) => this.#onThrow(frame, error))
       else this.#onEnd(frame)
     } catch (error) {
       this.#onThrow(frame, error)
@@ -91,6 +93,12 @@ export class Onion implements Step {
     if (this.#state === 'unwinding' || this.#state === 'done') return
     this.#proceed = undefined
     this.#startUnwinding(undefined, error)
+  }
+
+  /** A layer that waits for the response, which in turn waits for that layer, looks just like a slow one. Only time tells. */
+  onReplyAwaited (): void {
+    const { timeout } = this.#exchange.route.settings
+    if (timeout > 0 && this.#state !== 'done') this.#deadlockTimer ??= setTimeout(() => this.#breakDeadlock(), timeout)
   }
 
   /** Returns a promise only if some layer has still to unwind. */
@@ -150,6 +158,11 @@ export class Onion implements Step {
     }
   }
 
+  #breakDeadlock (): void {
+    const frame = this.#isOpen ? this.#innermost : this.#current
+    if (frame !== undefined) this.#onThrow(frame, new NoReply(quote(frame.layer.label)))
+  }
+
   #logLate ({ layer }: Frame, err: unknown): void {
     logError(this.#reply.log, { err, middleware: layer.label }, 'middleware failed too late to change the response')
   }
@@ -160,8 +173,7 @@ export class Onion implements Step {
     // A layer that has sent a response of its own is not awaited: `return reply.send()` ends only after that response.
     if (this.#current?.failure !== undefined) this.#logLate(this.#current, this.#current.failure)
     this.#current = undefined
-    // Two microtasks let the sender's own `return reply` take effect before `awaitsUser` is true.
-    resolved.then().then(() => { if (this.#response === response) this.#unwind() })
+    afterSenderReturns(() => { if (this.#response === response) this.#unwind() })
   }
 
   /** Takes the response from the layer that has it, and hands it to the next one out. */
@@ -183,6 +195,7 @@ export class Onion implements Step {
       return this.#proceed?.(undefined, response.payload ?? (this.#exchange.request.method === 'HEAD' ? '' : null))
     }
     outer.resume!(response)
+    this.#deadlockTimer?.refresh()
     // It did not await `next()`, but it may have chained an edit to it.
     if (outer.ended) queueMicrotask(() => { if (this.#current === outer) this.#unwind() })
   }
@@ -207,6 +220,7 @@ export class Onion implements Step {
 
   #finish (): void {
     this.#state = 'done'
+    clearTimeout(this.#deadlockTimer)
     this.#onUnwound?.splice(0).forEach((resolve) => resolve())
   }
 }

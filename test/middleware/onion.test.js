@@ -143,6 +143,30 @@ test('a next() that is not awaited lets the request through, and a chained edit 
   t.strictSame(await get(), { status: 200, body: 'body!', outer: 'yes' })
 })
 
+test('a layer that returns the reply in place of sending it or of next() does not hang', async (t) => {
+  const layers = [
+    [(_request, reply) => reply.code(403), 500],
+    [async (_request, reply) => reply.header('x-unsent', 'yes'), 500],
+    [(_request, reply, next) => next() && reply, 200],
+    [async (_request, reply, next) => next() && reply, 500]
+  ]
+  for (const [middleware, status] of layers) {
+    const { app, seen, get } = await observedApp(t)
+    app.get('/', { config: { middleware, defer: { timeout: 200 } } }, async () => 'body')
+    t.match(await get(), { status, body: status === 200 ? 'body' : /FST_DEFER_MIDDLEWARE_NO_REPLY/, outer: 'yes' })
+    t.equal(seen.length, 1)
+  }
+})
+
+test('a handler that returns the reply may take longer than timeout', async (t) => {
+  const app = await middlewareApp(t, { use: [(_request, _reply, next) => next()] })
+  app.get('/', { config: { defer: { timeout: 1 } } }, (_request, reply) => {
+    nextTurn().then(() => setTimeout(() => reply.send('body'), 2))
+    return reply
+  })
+  t.equal((await call(app)).body, 'body')
+})
+
 test('a layer that throws while the handler runs fails the response', async (t) => {
   const { app, seen, get } = await observedApp(t, [(_request, _reply, next) => {
     next()

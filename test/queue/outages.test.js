@@ -4,7 +4,9 @@ const dns = require('node:dns')
 const Module = require('node:module')
 const { inspect } = require('node:util')
 const { test } = require('tap')
-const { call, latch } = require('../helpers/app')
+const deferPlugin = require('fastify-defer')
+const queuePlugin = require('fastify-defer/queue')
+const { bareApp, call, latch } = require('../helpers/app')
 const { startFixture } = require('../helpers/child')
 const { HOST } = require('../helpers/client')
 const { inspectQueue, journal, queueApp, startWorker } = require('../helpers/queue')
@@ -43,6 +45,14 @@ test('with Redis down, only successes that dispatched become 503, and every loss
   t.strictSame(app.reports.map(({ code, name, request }) => [code, name, request.url]), ['/', '/deferring', '/failing', '/late'].map((url) => ['FST_DEFER_QUEUE_UNAVAILABLE', 'work', url]))
   t.equal(app.logs.filter(({ msg }) => msg === 'fastify-defer: Redis error').length, 1, 'the outage is logged once')
   await app.close()
+})
+
+test("a hook that runs before the core plugin's can dispatch", async (t) => {
+  const app = bareApp(t)
+  app.addHook('onRequest', async (request) => request.dispatch('work'))
+  app.register(deferPlugin).register(queuePlugin, { jobs, connection: (await stoppedRedis(t)).url })
+  app.get('/', async (_request, reply) => { reply.send('must not be acknowledged') })
+  t.equal((await app.inject('/')).json().code, 'FST_DEFER_QUEUE_UNAVAILABLE')
 })
 
 test('a missing peer dependency fails the boot and says what to install', async (t) => {
