@@ -2,6 +2,7 @@ import type { AsyncResource } from 'node:async_hooks'
 import { tracingChannel } from 'node:diagnostics_channel'
 import type { FastifyBaseLogger } from 'fastify'
 import type { DeferContext, DeferredFunction, Outcome } from '../types/core'
+import { untilAborted } from './async'
 import { Timeout } from './errors'
 import type { Link } from './list'
 import type { Loss, Supervisor } from './supervisor'
@@ -98,11 +99,8 @@ export class Call {
 
   /** The trace ends with the verdict, so a task that never settles leaves no open span. */
   #trace (fn: DeferredFunction, context: Context): unknown {
-    const { signal } = context
-    return channel.tracePromise(() => new Promise((resolve, reject) => {
-      signal.addEventListener('abort', () => reject(signal.reason))
-      Promise.resolve(fn(context)).then(resolve, reject)
-    }), { name: this.#task.name, request: this.#supervisor.origin.request })
+    const message = { name: this.#task.name, request: this.#supervisor.origin.request }
+    return channel.tracePromise(() => untilAborted(context.signal, () => fn(context)), message)
   }
 
   #finish (loss?: Loss, error?: unknown): void {

@@ -1,10 +1,6 @@
+import { afterMicrotasks } from './async'
 import type { Call } from './call'
 import { List } from './list'
-
-/** A tick that a microtask schedules runs once the microtask queue is empty. */
-export function afterMicrotasks (callback: () => void): void {
-  queueMicrotask(() => process.nextTick(callback))
-}
 
 /**
  * Knows every unfinished call. Most settle within the microtasks that follow

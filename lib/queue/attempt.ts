@@ -1,6 +1,7 @@
 import type { FastifyBaseLogger } from 'fastify'
 import type { JobHandler } from '../../types/queue'
 import { runCommand, type CommandSettings } from '../ambient'
+import { untilAborted } from '../async'
 import { Timeout } from '../errors'
 
 export interface Attempt {
@@ -26,10 +27,7 @@ export async function runAttempt ({ handler, payload, id, attempt, log, shutdown
   shutdown.addEventListener('abort', onShutdown)
   const timer = timeout > 0 ? setTimeout(() => controller.abort(new Timeout(timeout)), timeout) : undefined
 
-  const runHandler = (): Promise<unknown> => new Promise((resolve, reject) => {
-    signal.addEventListener('abort', () => reject(signal.reason))
-    Promise.resolve(handler(payload, { signal, id, attempt, log })).then(resolve, reject)
-  }).finally(() => {
+  const runHandler = (): Promise<unknown> => untilAborted(signal, () => handler(payload, { signal, id, attempt, log })).finally(() => {
     clearTimeout(timer)
     shutdown.removeEventListener('abort', onShutdown)
   })

@@ -1,7 +1,7 @@
 import type { JobsOptions, Queue } from 'bullmq'
 import type { Logger } from '../../types/core'
 import type { Connection } from '../../types/queue'
-import { afterMicrotasks } from '../watchdog'
+import { afterMicrotasks } from '../async'
 import { QueueUnavailable } from './errors'
 import { encode } from './format'
 import { payloadOf, type Job } from './job'
