@@ -1,6 +1,15 @@
 'use strict'
 
+const { importX, createNodeResolver } = require('eslint-plugin-import-x')
 const neostandard = require('neostandard')
+
+/** Each part may import only from those after it. */
+const parts = [['lib/middleware/**', 'lib/queue/**'], ['lib/*.ts'], ['lib/http/**'], ['lib/run/**'], ['lib/deferred/**'], ['lib/support/**'], ['types/**']]
+
+const zones = [
+  ...parts.slice(1).map((target, at) => ({ target, from: parts.slice(0, at + 1).flat() })),
+  { target: parts[0], from: ['lib/!(add-on).ts', ...parts.slice(2, 5).flat()], message: 'An add-on uses the core through lib/add-on.ts.' }
+]
 
 module.exports = [
   ...neostandard({ ts: true, ignores: neostandard.resolveIgnoresFromGitignore() }),
@@ -8,5 +17,19 @@ module.exports = [
     // An entry point's `export =` value shares its name with the namespace of its types.
     files: ['index.ts', 'lib/*/index.ts'],
     rules: { '@typescript-eslint/no-redeclare': 'off' }
+  },
+  {
+    files: ['index.ts', 'lib/**/*.ts', 'types/*.ts'],
+    ignores: ['types/*.test-d.ts'],
+    plugins: { 'import-x': importX },
+    settings: {
+      'import-x/extensions': ['.ts'],
+      'import-x/parsers': { '@typescript-eslint/parser': ['.ts'] },
+      'import-x/resolver-next': [createNodeResolver({ extensions: ['.ts', '.js'] })]
+    },
+    rules: {
+      'import-x/no-cycle': ['error', { includeTypes: true, ignoreExternal: true }],
+      'import-x/no-restricted-paths': ['error', { zones }]
+    }
   }
 ]

@@ -6,6 +6,7 @@ const { test } = require('tap')
 const deferPlugin = require('fastify-defer')
 const { bareApp, buildApp, counts, latch, never, nextTurn } = require('./helpers/app')
 const { connect, listen, transports } = require('./helpers/client')
+const { needs } = require('./helpers/fastify')
 
 /** Sources that the test writes to and breaks by hand. */
 const sources = {
@@ -157,7 +158,7 @@ test('a callback that is first deferred after a stream broke is not run', async 
   t.strictSame(counts(app), { skipped: 1 })
 })
 
-test('after handlerTimeout the request has failed, whatever the handler goes on to do', async (t) => {
+test('after handlerTimeout the request has failed, whatever the handler goes on to do', needs.handlerTimeout, async (t) => {
   const app = await buildApp(t)
   const [answered, handlerEnded] = [latch(), latch()]
   const ran = []

@@ -1,12 +1,12 @@
 'use strict'
 
-const { once } = require('node:events')
 const { createReadStream } = require('node:fs')
 const { join } = require('node:path')
 const { test } = require('tap')
 const deferPlugin = require('fastify-defer')
 const { bareApp, buildApp, call, counts, latch, never, nextTurn } = require('./helpers/app')
 const { listen, transports } = require('./helpers/client')
+const { needs } = require('./helpers/fastify')
 
 test('inline runs callbacks and hooks before the response, by the same rules', async (t) => {
   const events = []
@@ -20,7 +20,7 @@ test('inline runs callbacks and hooks before the response, by the same rules', a
     const { statusCode, body } = await app.inject(`/${status}`)
     events.push(`${statusCode} ${body}`)
   }
-  t.strictSame(events, ['plain, sent: false', 'hook', '200 body', 'hook', '400 body'])
+  t.strictSame(events, ['plain, sent: true', 'hook', '200 body', 'hook', '400 body'])
   t.strictSame(counts(app), { completed: 3, failed: 2, skipped: 1 })
 })
 
@@ -61,16 +61,14 @@ test('an inline hook that returns the reply does not wait for the response it ho
   t.match(await app.inject('/'), { body: 'body', headers: { 'x-hook': 'ran' } })
 })
 
-test('a handlerTimeout during inline work answers once, and releases the first payload', async (t) => {
+test('inline work that outlasts handlerTimeout does not fail the response that it was run for', needs.handlerTimeout, async (t) => {
   const app = await buildApp(t, { inline: true })
-  const cancelled = latch()
   app.get('/', { handlerTimeout: 5 }, async (request) => {
-    request.defer(() => once(request.signal, 'abort').then(nextTurn))
-    return new ReadableStream({ cancel: cancelled.open })
+    request.defer(never, { timeout: 20 })
+    return 'body'
   })
-  t.equal((await fetch(await listen(app))).status, 503)
-  await cancelled
-  t.strictSame(counts(app), { completed: 1 })
+  t.equal(await (await fetch(await listen(app))).text(), 'body')
+  t.strictSame(counts(app), { timedOut: 1 })
 })
 
 for (const [transport, { start, server }] of Object.entries(transports)) {

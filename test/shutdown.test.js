@@ -147,7 +147,7 @@ test('close still waits when a preClose hook before ours fails', async (t) => {
   t.strictSame(counts(app), { completed: 1 })
 })
 
-test('close leaves no timer and no subscription behind', async (t) => {
+test('close leaves no timer behind, and no app subscribes to a channel of Fastify', async (t) => {
   const channel = tracingChannel('fastify.request.handler')
   const timers = () => process.getActiveResourcesInfo().filter((type) => type === 'Timeout').length
   const before = timers()
@@ -156,7 +156,7 @@ test('close leaves no timer and no subscription behind', async (t) => {
   await apps[0].inject('/')
   await apps[1].ready()
   await apps[0].close()
-  t.ok(channel.hasSubscribers, 'the other app still needs it')
+  t.notOk(channel.hasSubscribers)
   await apps[1].close()
   t.notOk(channel.hasSubscribers)
   t.equal(timers(), before)

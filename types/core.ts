@@ -1,6 +1,4 @@
 import type { FastifyBaseLogger, FastifyReply, FastifyRequest, FastifySchema, RouteGenericInterface } from 'fastify'
-import type { DeferredCallback } from '../lib/callback'
-import type { DeferredCallbackCollection } from '../lib/collection'
 
 /** A request of any server, for the places where the types cannot know whether it is HTTP/1.1 or HTTP/2. */
 export type AnyRequest = FastifyRequest<RouteGenericInterface, any, any>
@@ -8,7 +6,7 @@ export type AnyReply = FastifyReply<RouteGenericInterface, any, any, any>
 
 /** How a request or a command ended. */
 export interface Outcome {
-  /** The final status is below 400 and the response did not break, or the command succeeded. */
+  /** The request or command succeeded. For a request that means a status below 400, unless `succeeded` says otherwise. */
   readonly ok: boolean
   /** The status that was sent, or would have been. `undefined` outside a request. */
   readonly statusCode: number | undefined
@@ -39,6 +37,34 @@ export interface CallbackOptions {
   always?: boolean
   /** Milliseconds that this callback may take; `0` is no limit. */
   timeout?: number
+}
+
+/** One piece of deferred work, as `defer` returns it. */
+export interface DeferredCallback {
+  /** Whether it runs on failure too, by its own setting or by that of its route or scope. */
+  readonly isAlways: boolean
+  readonly callbackName: string | undefined
+  /** Makes it run on failure too or, with `false`, only on success. */
+  always (flag?: boolean): this
+  /** Names it. Of several waiting callbacks with one name, only the last runs. */
+  name (name: string): this
+  /** Stops it, unless it has started. */
+  cancel (): void
+}
+
+/** The callbacks that wait to run, in order. */
+export interface DeferredCallbackCollection extends Iterable<DeferredCallback> {
+  /** The number of waiting callbacks. Those that share a name count as one. */
+  readonly size: number
+  add (fn: DeferredFunction, options?: CallbackOptions): DeferredCallback
+  add (fn: DeferredFunction, name: string | null | undefined, always?: boolean): DeferredCallback
+  /** Stops every waiting callback with this name. */
+  forget (name: string): void
+  first (): DeferredCallback | undefined
+  /** Runs every callback, in order, and leaves the collection empty. Failures are reported, not thrown. */
+  invoke (): Promise<void>
+  /** Like `invoke`, but discards the callbacks that `predicate` turns down. */
+  invokeWhen (predicate: (callback: DeferredCallback) => boolean): Promise<void>
 }
 
 export interface Defer<Result extends Outcome = Outcome> {
@@ -89,10 +115,12 @@ export interface DeferRouteOptions {
    * @default 'reject'
    */
   overflow?: 'reject' | 'drop'
+  /** Has the last word on `outcome.ok`. It is synchronous, and may be asked more than once for a request. */
+  succeeded? (request: AnyRequest, reply: AnyReply, outcome: RequestOutcome): boolean
 }
 
 export interface DeferOptions extends DeferRouteOptions {
-  /** Told of every failure, timeout, drop and abandonment. */
+  /** Told of every failure, timeout, drop and abandonment. For work that no request made, `details.request` is missing. */
   onError? (error: unknown, details: ErrorDetails): unknown
   /**
    * Lets the exported `defer()` find the current request.
@@ -130,6 +158,11 @@ export interface RunWithDeferOptions<Result> extends Pick<DeferRouteOptions, 'al
   log?: Logger
 }
 
+export interface TransactionOptions<Result> {
+  /** Judges the result. Without it, any result is a success. */
+  succeeded? (result: Result): boolean
+}
+
 export interface DeferStats {
   /** Ended requests whose work is unfinished, the running ones included. */
   pending: number
@@ -161,6 +194,8 @@ declare module 'fastify' {
     /** Resolves when no deferred work is left. */
     drainDeferred (): Promise<void>
     deferStats (): DeferStats
+    /** `runWithDefer` with the app's logger, `onError`, limits and counters. A drain or shutdown waits for it. */
+    runWithDefer<Result> (fn: () => Result, options?: RunWithDeferOptions<Awaited<Result>>): Promise<Awaited<Result>>
   }
 
   interface FastifyContextConfig {

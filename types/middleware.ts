@@ -9,8 +9,11 @@ export interface MiddlewareResponse {
   readonly error: unknown
 }
 
-/** Runs the inner layers and the handler. It does not reject when they throw. */
-export type Next = () => Promise<MiddlewareResponse>
+/**
+ * Runs the inner layers and the handler. It does not reject when they throw.
+ * An error, a string, or an object with a `status` or `statusCode` from 400 up refuses the request instead.
+ */
+export type Next = (refusal?: unknown) => Promise<MiddlewareResponse>
 
 export interface MiddlewareObject {
   handle? (request: AnyRequest, reply: AnyReply, next: Next, ...params: string[]): unknown

@@ -1,5 +1,4 @@
 import type { FastifyBaseLogger } from 'fastify'
-import type fastifyQueue from '../lib/queue'
 import type { ErrorDetails, Logger } from './core'
 
 export interface JobContext {
@@ -83,15 +82,10 @@ export interface Worker {
   close (): Promise<void>
 }
 
-type Handlers = keyof fastifyQueue.Jobs extends never ? Record<string, JobHandler<unknown>> : fastifyQueue.Jobs
+type Handlers<Jobs> = keyof Jobs extends never ? Record<string, JobHandler<unknown>> : Jobs
 
 type PayloadArguments<Handler> = Handler extends (payload: infer Payload, ...rest: any[]) => unknown
   ? undefined extends Payload ? [payload?: Payload, options?: DispatchOptions] : [payload: Payload, options?: DispatchOptions]
   : never
 
-declare module 'fastify' {
-  interface FastifyRequest {
-    /** Has a job run, if the request succeeds. */
-    dispatch<Name extends keyof Handlers & string> (name: Name, ...rest: PayloadArguments<Handlers[Name]>): void
-  }
-}
+export type Dispatch<Jobs, Result> = <Name extends keyof Handlers<Jobs> & string> (name: Name, ...rest: PayloadArguments<Handlers<Jobs>[Name]>) => Result

@@ -1,24 +1,25 @@
 import type { EventEmitter } from 'node:events'
-import type { Http2ServerResponse, Http2Stream } from 'node:http2'
-import { Socket } from 'node:net'
-import type { AnyReply, AnyRequest } from '../../types/core'
+import type { Http2Stream } from 'node:http2'
+import { Duplex } from 'node:stream'
+import type { AnyRequest } from '../../types/core'
 
 // What HTTP/1.1, HTTP/2 and `inject` say about the connection, in one vocabulary.
 
 const HTTP2_POLL_INTERVAL = 250
 
-const kReply = Symbol('fastify-defer.reply')
+const kIp = Symbol('fastify-defer.ip')
+const kOpenRequests = Symbol('fastify-defer.openRequests')
 
-type Transport = EventEmitter & { [kReply]?: AnyReply, destroyed?: boolean }
+/** What a request travels on: its socket, its HTTP/2 stream or, if it has neither, its response. */
+export type Connection = EventEmitter & { destroyed?: boolean, [kOpenRequests]?: AnyRequest[] }
 
-/** Not the HTTP/2 response itself: after a reset, that of a HEAD request stays silent until it is ended. */
-function transportOf ({ raw }: AnyReply): Transport {
-  return (raw as Http2ServerResponse).stream ?? raw
+/** Missing for an injected request, which closing the server does not reach. */
+export function connectionOf ({ raw }: AnyRequest): Connection | undefined {
+  return raw.stream ?? (raw.socket?.[kOpenRequests] !== undefined || raw.socket instanceof Duplex ? raw.socket : undefined)
 }
 
 /** Whether the response can no longer be written. This turns true a little before the close event. */
-export function isDisconnected (request: AnyRequest): boolean {
-  const { raw } = request
+export function isDisconnected ({ raw }: AnyRequest): boolean {
   return raw.stream !== undefined ? raw.stream.closed : raw.socket?.destroyed === true
 }
 
@@ -26,6 +27,25 @@ export function isDisconnected (request: AnyRequest): boolean {
 export function wasCutShort (request: AnyRequest): boolean {
   const { raw } = request
   return raw.stream !== undefined ? raw.aborted || raw.stream.rstCode > 0 : isDisconnected(request)
+}
+
+/**
+ * Has `onClose` called for a request if its connection closes before `unwatch`. There is one listener for all the
+ * requests of a connection, which also reaches pipelined ones, whose responses get no close event.
+ */
+export function watch (connection: Connection, request: AnyRequest, onClose: (request: AnyRequest) => void): void {
+  if (connection[kOpenRequests] === undefined) {
+    const open: AnyRequest[] = connection[kOpenRequests] = []
+    connection.once('close', () => open.splice(0).forEach(onClose))
+    rememberAddress(request)
+  }
+  connection[kOpenRequests].push(request)
+}
+
+export function unwatch (connection: Connection, request: AnyRequest): void {
+  const open = connection[kOpenRequests]
+  if (open?.[0] === request) open.shift()
+  else if (open?.includes(request)) open.splice(open.indexOf(request), 1)
 }
 
 /**
@@ -42,70 +62,15 @@ export function pollHttp2Close (stream: Http2Stream, listener: () => void): void
   stream.once('close', () => clearInterval(timer))
 }
 
-const socketListeners = new WeakMap<Socket, Set<() => void>>()
-
-/** Listens for a socket's close, with one real listener however many requests it carries. Returns the undo. */
-export function onSocketClose (socket: Socket, listener: () => void): () => void {
-  let listeners = socketListeners.get(socket)
-  if (listeners === undefined) {
-    socketListeners.set(socket, listeners = new Set())
-    socket.once('close', notifySocketListeners)
-  }
-  listeners.add(listener)
-  return () => listeners.delete(listener)
+const rememberedIp = {
+  configurable: true,
+  get (this: AnyRequest & { [kIp]?: string }) { return Reflect.get(Object.getPrototypeOf(this), 'ip', this) ?? this[kIp] }
 }
 
-function notifySocketListeners (this: Socket): void {
-  for (const listener of socketListeners.get(this)!) listener()
-}
-
-export interface CloseWatcher {
-  /** Has the listener called exactly once for a reply, when its response closes for whatever reason. */
-  watch (reply: AnyReply): void
-  /** Closing the server does not reach injected requests. This counts the chosen ones as closed, if they have been answered. */
-  releaseInjected (chosen: (reply: AnyReply) => boolean): void
-}
-
-export function closeWatcher (listener: (reply: AnyReply) => void): CloseWatcher {
-  const injected = new Set<AnyReply>()
-
-  // One function for all requests, so that watching allocates no closure.
-  function onClose (this: Transport): void {
-    const reply = this[kReply]
-    if (reply === undefined) return
-    this[kReply] = undefined
-    if (injected.size > 0) injected.delete(reply)
-    listener(reply)
-  }
-
-  function watch (reply: AnyReply): void {
-    const transport = transportOf(reply)
-    if (transport.destroyed === true || isDisconnected(reply.request)) return listener(reply)
-    transport[kReply] = reply
-    transport.on('close', onClose)
-    if (transport !== reply.raw) return
-
-    const { socket } = reply.request.raw
-    if (!(socket instanceof Socket)) injected.add(reply)
-    if (socket === undefined) {
-      // The stand-in socket of @fastify/websocket's `injectWS` ends without closing.
-      reply.raw.socket?.once('end', onClose.bind(transport))
-    } else if (socket !== null && reply.raw.socket === null) {
-      // A pipelined response gets no close event while it waits for its turn on the socket.
-      transport.on('close', onSocketClose(socket, onClose.bind(transport)))
-    }
-  }
-
-  function releaseInjected (chosen: (reply: AnyReply) => boolean): void {
-    for (const reply of injected) {
-      if (chosen(reply) && (reply.sent || reply.raw.headersSent)) onClose.call(reply.raw)
-    }
-  }
-
-  return { watch, releaseInjected }
-}
-
-/** Whether a watched response has closed. */
-export function hasClosed (reply: AnyReply): boolean {
-  return transportOf(reply)[kReply] === undefined
+/** Keeps `request.ip` readable once the connection has gone. */
+function rememberAddress (request: AnyRequest & { [kIp]?: string }): unknown {
+  // A socket keeps the address once it has been asked for it. An HTTP/2 request loses its socket with its stream.
+  if (request.raw.stream === undefined) return request.raw.socket?.remoteAddress
+  request[kIp] = request.ip
+  return Object.defineProperty(request, 'ip', rememberedIp)
 }

@@ -1,121 +1,151 @@
+import { finished } from 'node:stream'
 import type { AnyReply, AnyRequest, RequestOutcome } from '../../types/core'
-import { NoOutcome, ResponseBroken } from '../errors'
+import { NoOutcome, ResponseBroken } from '../support/errors'
 import { isDisconnected, wasCutShort } from './connection'
-import { after, intercept } from './intercept'
-import { isNodeStream, webStreamOf } from './payload'
+import { observe, statusWasSet, watchStatus, writtenStatus } from './internals'
+import { isNodeStream, isResponse, webStreamOf } from '../support/payload'
 
 export interface OutcomeListener {
   readonly request: AnyRequest
-  /** Missing only while the hooks before ours run. */
-  readonly reply: AnyReply | undefined
   readonly handlerStarted: boolean
+  /** Whether the reply has been hijacked or ended. */
+  readonly isSent: boolean
   /** The client has gone and the outcome is still open. Returns how many ms to wait for it; 0 is no limit. */
-  onOrphaned (): number
+  onClientLeft (): number
   /** The wait was in vain. The true outcome may still follow. */
   onNoOutcome (outcome: RequestOutcome): void
-  onOutcome (outcome: RequestOutcome): void
+  onOutcome (outcome: RequestOutcome, isBroken: boolean): void
 }
 
 /**
  * Answers "has this request ended, and how?".
  *
- *     open -> sending (in the onSend hooks) -> streaming -> ended
+ *     open -> sending (in Fastify's reply hooks) -> streaming -> ended
  *
- * An error takes it back to open. While the client is there, the end of the
- * response is the answer. Once it has gone, no event tells when Fastify commits
- * to a status, so the watcher observes the calls that would have written it.
+ * An error handler takes it back to open. While the client is there, the end of the response is the answer. Once it
+ * has gone, no event tells when Fastify commits to a status, so the watcher observes the calls that would write it.
  */
 export class OutcomeWatcher {
   readonly #listener: OutcomeListener
-  #phase: 'open' | 'sending' | 'streaming' | 'ended' = 'open'
-  #orphaned = false
-  #timer: NodeJS.Timeout | undefined
-  #statusCode: number | undefined
+  /** Missing only while the hooks before ours run. */
+  #raw: AnyReply['raw'] | undefined
+  phase: 'open' | 'sending' | 'streaming' | 'ended' = 'open'
+  clientLeft = false
   error: unknown
+  /** The status that the error handler found, for as long as nobody has set another. */
+  #statusBeforeError: number | undefined
+  #isBroken = false
+  #timer: NodeJS.Timeout | undefined
 
   constructor (listener: OutcomeListener) {
     this.#listener = listener
   }
 
-  get isOrphaned (): boolean {
-    return this.#orphaned
+  /** From then on the status is settled, and the request ends when the response closes. */
+  get hasBegunToWrite (): boolean {
+    return this.#listener.isSent || this.#raw?.headersSent === true || this.phase === 'streaming' || this.#isBroken
   }
 
-  /** Whether nothing has been sent, or is on its way, for a client that has gone. */
-  get awaitsSend (): boolean {
-    return this.#orphaned && this.#phase === 'open'
+  attach (raw: AnyReply['raw']): void {
+    this.#raw = raw
+    if (this.clientLeft) this.#observeWrites(raw)
   }
 
-  onError (error: unknown): void {
-    if (this.#phase === 'ended') return
-    this.#phase = 'open'
+  onSending (): void {
+    if (this.phase !== 'ended') this.phase = 'sending'
+  }
+
+  /** An error handler is about to run. */
+  onError (error: unknown, reply: AnyReply): void {
+    if (this.phase === 'ended' || reply.raw.headersSent) return
+    this.phase = 'open'
     this.error = error
+    this.#statusBeforeError = reply.statusCode
+    watchStatus(reply)
+    observe(reply.raw, 'writeHead', () => this.noteStatus(reply))
   }
 
-  onSend (): void {
-    if (this.#phase !== 'ended') this.#phase = 'sending'
+  /** Notes whether the response to an error has been given a status. */
+  noteStatus (reply: AnyReply, payload?: unknown): void {
+    if (this.#statusBeforeError !== undefined && !reply.raw.headersSent && (statusWasSet(reply) || isResponse(payload))) this.#statusBeforeError = undefined
   }
 
-  /** The payload goes on to the remaining `onSend` hooks and the socket. */
-  beforeWrite (payload: unknown): void {
-    if (typeof payload !== 'object') return
-    const onStreamError = (error: unknown): void => { this.error = error }
-    const webStream = webStreamOf(payload)
-    if (webStream !== undefined) {
-      after(webStream, 'getReader', (reader: ReadableStreamDefaultReader) => {
-        reader.closed.catch(onStreamError)
-        this.#onStreaming()
-      })
-    } else if (isNodeStream(payload)) {
-      payload.on('error', onStreamError)
-    }
+  /** The status rule. An error that goes out as a success only because nobody set a status is none. */
+  judge (statusCode: number, aborted = this.clientLeft): RequestOutcome {
+    return { ok: statusCode < 400 && statusCode !== this.#statusBeforeError, statusCode, aborted, error: this.error }
   }
 
-  afterWrite ({ raw, request }: AnyReply): void {
-    if (raw.writableEnded) {
-      // A handler that throws after it has replied changes `statusCode`, though not what was sent.
-      this.#statusCode ??= raw.statusCode
-      return
-    }
+  /** Lets the payload go on to the remaining `onSend` hooks and the socket. */
+  write (raw: AnyReply['raw'], payload: unknown, done: (error: null, payload: unknown) => void): void {
+    const webStream = typeof payload === 'object' ? this.#watchStream(payload) : undefined
+    done(null, payload)
+    if (!raw.writableEnded) this.#followWrite(raw, webStream)
+  }
+
+  #followWrite (raw: AnyReply['raw'], webStream: ReadableStream | undefined): void {
     // Fastify destroys the response when its stream fails. From the outside, that looks just like a hang-up.
-    intercept(raw, 'destroy', (destroy, [error]) => {
-      if (this.#orphaned) this.end(true)
-      else if (!raw.writableEnded && !isDisconnected(request)) this.end(false, error ?? this.error ?? new ResponseBroken())
-      return destroy(error)
+    observe(raw, 'destroy', (error) => {
+      if (this.clientLeft) this.end(true)
+      else if (!raw.writableEnded && !isDisconnected(this.#listener.request)) this.#break(error)
     })
-    // A later hook may have made a stream of any payload, and Fastify may be piping it already.
-    if (raw.listenerCount('unpipe') > 0) this.#onStreaming()
+    // A later hook may have made a stream of any payload, and Fastify may be reading it already.
+    if (raw.listenerCount('unpipe') > 0 || webStream?.locked === true) this.#onStreaming()
     else raw.once('pipe', () => this.#onStreaming())
   }
 
-  /** HTTP/2 also fires `onResponse` for a reset stream, with status 200, while the handler is still at work. */
-  onResponse ({ raw, request }: AnyReply): void {
-    if (raw.writableEnded) this.end(this.#orphaned || wasCutShort(request))
+  /** Returns whether the response has really ended. */
+  onResponse (): boolean {
+    if (!this.#raw!.writableEnded) return false
+    this.end(this.clientLeft || wasCutShort(this.#listener.request))
+    return true
   }
 
   onClose (): void {
-    if (this.#phase === 'ended' || this.#orphaned) return
-    const { request, reply } = this.#listener
-    if (reply?.raw.writableEnded) return this.end(wasCutShort(request))
-    if (reply?.sent || reply?.raw.headersSent || this.#phase === 'streaming') return this.end(true)
+    if (this.phase === 'ended' || this.clientLeft) return
+    const raw = this.#raw
+    if (raw?.writableEnded) return this.end(wasCutShort(this.#listener.request))
+    if (this.hasBegunToWrite) return this.end(true)
 
-    this.#orphaned = true
-    const timeout = this.#listener.onOrphaned()
+    this.clientLeft = true
+    const timeout = this.#listener.onClientLeft()
     if (timeout > 0) this.#timer = setTimeout(() => this.#giveUp(), timeout).unref()
-    if (reply !== undefined) this.observeOrphan(reply)
+    if (raw !== undefined) this.#observeWrites(raw)
   }
 
-  observeOrphan (reply: AnyReply): void {
-    const { raw, request } = reply
+  /** Ends the request with the status that was written, or else the present one. */
+  end (aborted: boolean, statusCode = writtenStatus(this.#raw!) ?? this.#raw!.statusCode): void {
+    if (this.phase === 'ended') return
+    this.phase = 'ended'
+    if (this.#timer !== undefined) clearTimeout(this.#timer)
+    if (!this.#isBroken) this.#listener.onOutcome(this.judge(statusCode, aborted), false)
+    else this.#listener.onOutcome({ ok: false, statusCode, aborted: false, error: this.error ?? new ResponseBroken() }, true)
+  }
+
+  /** The request ends as the response closes. By then a web stream, too, has told why it failed. */
+  #break (error: unknown): void {
+    this.#isBroken = true
+    this.error = error ?? this.error
+  }
+
+  #watchStream (payload: unknown): ReadableStream | undefined {
+    const webStream = webStreamOf(payload)
+    if (isNodeStream(payload)) payload.on('error', (error) => { this.error = error })
+    if (webStream instanceof ReadableStream) {
+      finished(webStream as never, (error) => {
+        if (error) this.error = error
+        else if (this.clientLeft) this.end(true)
+      })
+    }
+    return webStream
+  }
+
+  #observeWrites (raw: AnyReply['raw']): void {
     // A closed HTTP/2 response ignores `writeHead`, status and all.
-    after(raw, 'writeHead', (_, statusCode: number) => {
-      this.#statusCode ??= statusCode
-      this.end(true)
-    })
-    after(raw, 'end', () => this.end(true))
-    after(reply, 'hijack', () => setImmediate(() => this.end(true)))
+    observe(raw, 'writeHead', (statusCode: number) => this.end(true, statusCode))
+    observe(raw, 'end', () => this.end(true))
 
     // A body parser that starts on a destroyed request waits for ever, and the handler never runs.
+    const { request } = this.#listener
     request.raw.on('newListener', (event: string) => {
       if (event === 'data' && request.raw.destroyed && !this.#listener.handlerStarted) this.#giveUp()
     })
@@ -123,23 +153,14 @@ export class OutcomeWatcher {
 
   /** Judge now: Fastify is about to destroy a stream that has no client, and may render that as a 500. */
   #onStreaming (): void {
-    if (this.#orphaned) this.end(true)
-    else if (this.#phase !== 'ended') this.#phase = 'streaming'
-  }
-
-  /** Ends the request with its present status. */
-  end (aborted: boolean, breakage?: unknown): void {
-    if (this.#phase === 'ended') return
-    this.#phase = 'ended'
-    if (this.#timer !== undefined) clearTimeout(this.#timer)
-    const statusCode = this.#statusCode ?? this.#listener.reply!.statusCode
-    this.#listener.onOutcome({ ok: statusCode < 400 && breakage === undefined, statusCode, aborted, error: breakage ?? this.error })
+    if (this.clientLeft) this.end(true)
+    else if (this.phase !== 'ended') this.phase = 'streaming'
   }
 
   #giveUp (): void {
-    if (this.#phase === 'ended') return
+    if (this.phase === 'ended') return
+    if (this.#listener.isSent) return this.end(true)
     clearTimeout(this.#timer)
-    const statusCode = this.#listener.reply?.statusCode ?? 200
-    this.#listener.onNoOutcome({ ok: false, statusCode, aborted: true, error: new NoOutcome() })
+    this.#listener.onNoOutcome({ ok: false, statusCode: this.#raw?.statusCode ?? 200, aborted: true, error: new NoOutcome() })
   }
 }

@@ -1,23 +1,37 @@
-import type { FastifyContextConfig, FastifyInstance } from 'fastify'
-import type { AnyRequest, DeferOptions, DeferRouteOptions, TerminateHook } from '../../types/core'
-import { defaults, routeRules } from '../options'
-import type { Runner } from '../runner'
-import type { Settings } from '../supervisor'
-import { checkOptions, toList } from '../validate'
-import { Scoped } from './scope'
+import type { FastifyInstance, RouteOptions } from 'fastify'
+import type { DeferOptions, DeferRouteOptions, TerminateHook } from '../../types/core'
+import type { Settings } from '../run/run'
+import type { Scheduler } from '../run/scheduler'
+import { defaults, routeRules } from '../support/options'
+import { checkOptions, toList } from '../support/validate'
+import type { RouteContext } from './internals'
+import { lineage, Scoped } from './scope'
 
-export type RouteConfig = FastifyContextConfig & { method?: string | string[], url?: string }
+export type RouteConfig = RouteContext['config']
 
 /** What the registrations and decorator calls of one scope have set. */
-interface Layer {
-  runner?: Runner
+interface Declarations {
+  scheduler?: Scheduler
   readonly options: DeferOptions
   readonly hooks: TerminateHook[]
   /** Functions that give a route terminate hooks of its own, as its middleware does. */
   readonly hookProviders: Array<(route: Route) => readonly TerminateHook[]>
 }
 
-export const layers = new Scoped<Layer>(() => ({ options: {}, hooks: [], hookProviders: [] }))
+export const declarations = new Scoped<Declarations>(() => ({ options: {}, hooks: [], hookProviders: [] }))
+
+export interface ScopeSettings extends Settings, Pick<DeferRouteOptions, 'succeeded'> {
+  readonly ambient: boolean
+}
+
+export function settingsOf (scope: FastifyInstance): ScopeSettings {
+  const unset = { onError: undefined, waitUntil: undefined, succeeded: undefined }
+  return Object.assign(unset, defaults, ...declarations.chain(scope).map(({ options }) => options))
+}
+
+export function schedulerOf (scope: FastifyInstance): Scheduler | undefined {
+  return declarations.chain(scope).findLast(({ scheduler }) => scheduler !== undefined)?.scheduler
+}
 
 export function describeRoute ({ method, url }: RouteConfig): string {
   return url === undefined ? 'the not-found handler' : `${method} ${url}`
@@ -27,49 +41,58 @@ export function checkRouteOptions (config: RouteConfig): DeferRouteOptions {
   return checkOptions(`config.defer of ${describeRoute(config)}`, config.defer, routeRules)
 }
 
+const declared = new WeakMap<FastifyInstance, Set<RouteOptions>>()
+
+/** The options of the routes that an app declares while it loads, from the first call on. */
+export function declaredRoutes (scope: FastifyInstance): Set<RouteOptions> {
+  const scopes = lineage(scope)
+  const root = scopes.at(-1)!
+  if (!declared.has(root)) {
+    const routes = new Set<RouteOptions>()
+    declared.set(root, routes)
+    // Any other scope has either finished loading, or will inherit the hook from one of these.
+    for (const loading of scopes) loading.addHook('onRoute', (route) => { routes.add(route) })
+    root.addHook('onReady', async () => { declared.delete(root) })
+  }
+  return declared.get(root)!
+}
+
 /** A route's options and hooks, with all that it inherits. */
 export class Route {
   readonly scope: FastifyInstance
-  readonly config: RouteConfig
-  readonly runner: Runner
-  readonly settings: Settings & { readonly inline: boolean, readonly ambient: boolean }
+  readonly context: RouteContext
+  readonly name: string
+  readonly scheduler: Scheduler
+  readonly settings: ScopeSettings
   readonly hooks: readonly TerminateHook[]
   /** Why `config.defer` is invalid, on a route that was declared where `onRoute` could not see it. */
   readonly error: Error | undefined
-  /** Whether its requests are known to bring work, and so can be refused for overload. */
+  /** Whether a shutdown has to expect work from its requests. */
+  hasDeferred = false
+  /** Whether its requests are known to bring work for this process, and so can be refused for overload. */
   bringsWork: boolean
 
-  constructor (scope: FastifyInstance, config: RouteConfig) {
+  constructor (scope: FastifyInstance, context: RouteContext) {
     this.scope = scope
-    this.config = config
+    this.context = context
+    this.name = describeRoute(context.config)
 
     let own: DeferRouteOptions = {}
     try {
-      own = checkRouteOptions(config)
+      own = checkRouteOptions(context.config)
     } catch (error) {
       this.error = error as Error
     }
 
-    const chain = layers.chain(scope)
-    const providers = new Set(chain.flatMap((layer) => layer.hookProviders))
-    this.runner = chain.findLast((layer) => layer.runner !== undefined)!.runner!
-    this.settings = Object.assign({ onError: undefined, waitUntil: undefined }, defaults, ...chain.map((layer) => layer.options), own)
+    const chain = declarations.chain(scope)
+    const providers = new Set(chain.flatMap(({ hookProviders }) => hookProviders))
+    this.scheduler = schedulerOf(scope)!
+    this.settings = Object.assign(settingsOf(scope), own)
     this.hooks = [
       ...toList(own.terminate),
       ...[...providers].flatMap((provide) => provide(this)),
-      ...chain.toReversed().flatMap((layer) => layer.hooks)
+      ...chain.toReversed().flatMap(({ hooks }) => hooks)
     ]
     this.bringsWork = this.hooks.length > 0
   }
-}
-
-const routes = new WeakMap<object, Route>()
-
-/** Resolves a route on its first request, because `onRoute` misses the routes that follow an un-awaited `register`. */
-export function findRoute (request: AnyRequest, scope: FastifyInstance): Route {
-  const { config } = request.routeOptions
-  let route = routes.get(config)
-  // Only not-found handlers can share a config object.
-  if (route?.scope !== scope) routes.set(config, route = new Route(scope, config))
-  return route
 }

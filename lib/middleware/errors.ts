@@ -15,6 +15,18 @@ export const NoReply = createError<[string]>(
   'Middleware %s neither replied nor returned next(). Return next() to go on, or call reply.send() to stop the request.'
 )
 
+export const Stuck = createError<[string, number]>(
+  'FST_DEFER_MIDDLEWARE_NO_REPLY',
+  'Middleware %s kept the response for more than %d ms after next(). Move slow work to terminate, or raise timeout.'
+)
+
+/** Fastify's own error, for a time limit that it no longer enforces once the response is held. */
+export const HandlerTimeout = createError<[number, string | undefined]>(
+  'FST_ERR_HANDLER_TIMEOUT',
+  "Request timed out after %s ms on route '%s'",
+  503
+)
+
 export const NextTwice = createError<[string]>(
   'FST_DEFER_MIDDLEWARE_NEXT_TWICE',
   'Middleware %s called next() twice. Keep the result of the first call.'

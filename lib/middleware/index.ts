@@ -6,12 +6,15 @@ const fastifyMiddleware = Object.assign(plugin, { default: plugin, fastifyMiddle
 declare namespace fastifyMiddleware {
   export type Middleware = types.Middleware
   export type MiddlewareClass = types.MiddlewareClass
+  export type MiddlewareEdit = types.MiddlewareEdit
   export type MiddlewareEntry = types.MiddlewareEntry
   export type MiddlewareFunction = types.MiddlewareFunction
+  export type MiddlewareList = types.MiddlewareList
   export type MiddlewareObject = types.MiddlewareObject
   export type MiddlewareOptions = types.MiddlewareOptions
   export type MiddlewareResponse = types.MiddlewareResponse
   export type Next = types.Next
+  export type RouteFilter = types.RouteFilter
 }
 
 export = fastifyMiddleware

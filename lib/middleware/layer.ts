@@ -1,18 +1,19 @@
 import type { AnyReply, AnyRequest, TerminateHook } from '../../types/core'
 import type { MiddlewareClass, MiddlewareFunction, MiddlewareObject, MiddlewareOptions, Next } from '../../types/middleware'
-import { exchangeOf, Stage } from '../seam'
-import { describe, isThenable, quote } from '../validate'
+import { when } from '../support/async'
+import { describe, quote } from '../support/validate'
 import { InvalidMiddleware } from './errors'
-import type { Layer, Onion } from './onion'
+import type { Layer } from './frame'
 import { isClass, isMiddlewareObject } from './options'
 import type { Resolved } from './registry'
+import { layersUnwound } from './request'
 
 // Functions, objects and classes, brought into the two shapes that run: a layer of the onion and a terminate hook.
 
 type Resolve = NonNullable<MiddlewareOptions['resolve']>
 type Instance = MiddlewareObject | PromiseLike<MiddlewareObject>
 
-export interface Parts {
+export interface Parts extends Resolved {
   readonly layer: Layer | undefined
   readonly terminate: TerminateHook | undefined
 }
@@ -27,28 +28,23 @@ function instanceOf (request: Request, Class: MiddlewareClass, resolve: Resolve)
   return instances.get(Class)
 }
 
-/** Stays synchronous unless `value` is a promise. */
-function when<Value> (value: Value | PromiseLike<Value>, use: (value: Value) => unknown): unknown {
-  return isThenable(value) ? value.then(use as (value: unknown) => unknown) : use(value)
-}
-
 function toHook (label: string, terminate: (request: AnyRequest, reply: AnyReply) => unknown): TerminateHook {
   // After a hijack the layers unwind only as the request ends, and `terminate` has to follow them.
-  const hook: TerminateHook = (request, reply) => {
-    const onion = exchangeOf(request).stepAt(Stage.middleware) as Onion | undefined
-    return when(onion?.unwound(), () => terminate(request, reply))
-  }
+  const hook: TerminateHook = (request, reply) => when(layersUnwound(request), () => terminate(request, reply))
   return Object.defineProperty(hook, 'name', { value: label })
 }
 
-function partsOfObject (object: MiddlewareObject, { params, label }: Resolved): Parts {
+function partsOfObject (object: MiddlewareObject, resolved: Resolved): Parts {
+  const { params, label } = resolved
   return {
-    layer: object.handle && { label, handle: (request, reply, next) => object.handle!(request, reply, next, ...params) },
+    ...resolved,
+    layer: object.handle && { ...resolved, handle: (request, reply, next) => params.length === 0 ? object.handle!(request, reply, next) : object.handle!(request, reply, next, ...params) },
     terminate: object.terminate && toHook(label, (request, reply) => object.terminate!(request, reply, ...params))
   }
 }
 
-function partsOfClass (Class: MiddlewareClass, { params, label }: Resolved, resolve: Resolve): Parts {
+function partsOfClass (Class: MiddlewareClass, resolved: Resolved, resolve: Resolve): Parts {
+  const { params, label } = resolved
   const declared: MiddlewareObject = Class.prototype
   // Methods that are fields show only on an instance, so a class without a declared `handle` may have anything.
   const hasHook = declared.terminate !== undefined || declared.handle === undefined
@@ -67,7 +63,7 @@ function partsOfClass (Class: MiddlewareClass, { params, label }: Resolved, reso
     return instance.handle === undefined ? next() : instance.handle(request, reply, next, ...params)
   })
 
-  return { layer: { label, handle }, terminate: hasHook ? terminate : undefined }
+  return { ...resolved, layer: { ...resolved, handle }, terminate: hasHook ? terminate : undefined }
 }
 
 export function partsOf (resolved: Resolved, resolve: Resolve): Parts {

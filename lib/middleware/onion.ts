@@ -1,122 +1,95 @@
-import type { AnyReply, AnyRequest, RequestOutcome } from '../../types/core'
-import type { MiddlewareResponse, Next } from '../../types/middleware'
-import { logError } from '../report'
-import { afterSenderReturns, discard, isSendable, muteErrors, type Exchange, type Proceed, type Step } from '../seam'
-import { describe, isThenable, quote } from '../validate'
-import { InvalidMiddleware, NextTwice, NoReply } from './errors'
+import { types } from 'node:util'
+import type { AnyReply, AnyRequest } from '../../types/core'
+import type { MiddlewareResponse } from '../../types/middleware'
+import { countSends, logProblem, routeOf, type HeldResponse, type Step } from '../add-on'
+import { discard, isResponse } from '../support/payload'
+import { batched, isThenable, nextMicrotask, nextTurn } from '../support/async'
+import { describe, quote } from '../support/validate'
+import { forgetBody, isSendable, showResponse } from './edit'
+import { HandlerTimeout, InvalidMiddleware, NextTwice, NoReply, Stuck } from './errors'
+import { Frame, type Answer, type FrameOwner, type Layer } from './frame'
 
-export interface Layer {
-  readonly label: string
-  handle (request: AnyRequest, reply: AnyReply, next: Next): unknown
+function errorStatusOf (value: unknown): number | undefined {
+  const { statusCode, status } = Object(value)
+  return [statusCode, status].find((code) => code >= 400)
 }
 
-/** One layer's run in one request. */
-interface Frame {
-  readonly layer: Layer
-  /** Resolves its `next()`, once that has been called. */
-  resume: ((response: MiddlewareResponse) => void) | undefined
-  ended: boolean
-  /** An error that has to wait until the response comes back to this layer. */
-  failure: unknown
+/** `next(error)` is how Express refuses a request. Other values pass, as `promise.then(next)` needs. */
+function refusalIn (value: unknown): unknown {
+  if (typeof value === 'string') return new Error(value)
+  if (value instanceof Error || types.isNativeError(value) || errorStatusOf(value) !== undefined) return value
 }
 
 /**
- * One request's way through its layers. It pauses the request in a hook on the
- * way in, and the response in `onSend` on the way out.
- *
- *     entering -> waiting (for a response) -> unwinding -> done
- *
- * A layer that throws or sends on the way out takes it back to waiting.
+ * One request's way through its layers. On the way in it pauses the request in a hook, until every layer has called
+ * `next()`. On the way out it has the response held, and gives each of those layers a turn with it, innermost first.
  */
-export class Onion implements Step {
-  readonly #exchange: Exchange
-  readonly #reply: AnyReply
-  readonly #layers: readonly Layer[]
-  readonly #done: (error?: any) => void
+export class Onion implements Step, FrameOwner {
+  /** Most turns are over within a few microtasks, and need no timer. */
+  static readonly #watch = batched<Onion>(nextTurn, (onion) => onion.#limitTurn())
 
-  #state: 'entering' | 'waiting' | 'unwinding' | 'done' = 'entering'
+  /** How many of the layers have been entered. */
+  entered = 0
+  readonly layers: readonly Layer[]
+  readonly #request: AnyRequest
+  readonly #reply: AnyReply
+  /** Lets Fastify go on. Cleared once the request has gone on, been refused or been answered. */
+  #done: ((error?: any) => void) | undefined
+  readonly #sendsBefore: number
   /** The layers that are inside their `next()`, outermost first. */
   readonly #stack: Frame[] = []
-  /** The layer that has the response. */
+
+  /** Missing before there is a response, while one is being replaced, and if the request ended without one. */
+  #held: HeldResponse | undefined
+  /** The layer whose turn it is. */
   #current: Frame | undefined
+  /** What that layer was given, or else the last one. */
   #response: MiddlewareResponse | undefined
-  /** Missing if the request ended without a response to hold. */
-  #proceed: Proceed | undefined
-  #raised: unknown
-  /** The last layer that was entered. */
-  #innermost: Frame | undefined
-  #deadlockTimer: NodeJS.Timeout | undefined
+  #settleResponse: ((payload: unknown) => unknown) | undefined
+  #isUnwound = false
+  #isWatched = false
+  #timer: NodeJS.Timeout | undefined
+  #onResponse: Array<() => void> | undefined
   #onUnwound: Array<() => void> | undefined
-  blocksHandler = true
 
-  constructor (exchange: Exchange, reply: AnyReply, layers: readonly Layer[], done: (error?: Error) => void) {
-    this.#exchange = exchange
+  constructor (request: AnyRequest, reply: AnyReply, layers: readonly Layer[], done: (error?: Error) => void) {
+    this.#request = request
     this.#reply = reply
-    this.#layers = layers
+    this.layers = layers
     this.#done = done
+    this.#sendsBefore = countSends(request)
   }
 
-  get awaitsUser (): boolean {
-    return this.#current !== undefined
-  }
+  // The way in
 
   /** Nothing has answered the request or failed it, so it may go further in. */
-  get #isOpen (): boolean {
-    return this.#state === 'entering' && this.#exchange.sends === 0 && !this.#reply.sent && !this.#reply.raw.headersSent
+  #isOpen (): boolean {
+    return this.#done !== undefined && countSends(this.#request) === this.#sendsBefore && !this.#reply.sent && !this.#reply.raw.headersSent
   }
 
-  enter (index = 0): void {
-    const layer = this.#layers[index]
-    if (layer === undefined) return this.#leaveToFastify()
-
-    const frame: Frame = this.#innermost = { layer, resume: undefined, ended: false, failure: undefined }
+  enter (): void {
+    if (this.entered === this.layers.length) return this.#leave()
+    const frame = new Frame(this.layers[this.entered++]!, this)
     try {
-      const result = layer.handle(this.#exchange.request, this.#reply, (argument?: unknown) => this.#next(frame, index, argument))
-      if (result === this.#reply && frame.resume !== undefined) this.#onEnd(frame)
-      else if (isThenable(result)) result.then(() => this.#onEnd(frame), (error) => this.#onThrow(frame, error))
-      else this.#onEnd(frame)
+      const result = frame.layer.handle(this.#request, new Proxy(this.#reply, frame), (value) => this.#next(frame, value))
+      if (frame.resume === undefined && !isThenable(result)) this.#onEnd(frame)
+      else (result instanceof Promise ? result : Promise.resolve(result)).then(() => this.#onEnd(frame), (error) => this.#onThrow(frame, error))
     } catch (error) {
       this.#onThrow(frame, error)
     }
   }
 
-  onSend (payload: unknown, proceed: Proceed): void {
-    if (this.#state === 'done' || (this.#stack.length === 0 && this.#current === undefined)) {
-      this.#finish()
-      return proceed(undefined, payload)
-    }
-    this.#proceed = proceed
-    this.#startUnwinding(payload, this.#exchange.watcher.error)
-  }
-
-  onOutcome ({ error }: RequestOutcome): void {
-    if (this.#state === 'unwinding' || this.#state === 'done') return
-    this.#proceed = undefined
-    this.#startUnwinding(undefined, error)
-  }
-
-  /** A layer that waits for the response, which in turn waits for that layer, looks just like a slow one. Only time tells. */
-  onReplyAwaited (): void {
-    const { timeout } = this.#exchange.route.settings
-    if (timeout > 0 && this.#state !== 'done') this.#deadlockTimer ??= setTimeout(() => this.#breakDeadlock(), timeout)
-  }
-
-  /** Returns a promise only if some layer has still to unwind. */
-  unwound (): Promise<void> | undefined {
-    if (this.#state !== 'done') return new Promise((resolve) => (this.#onUnwound ??= []).push(resolve))
-  }
-
-  #leaveToFastify (): void {
-    this.#state = 'waiting'
-    this.blocksHandler = false
+  #leave (error?: unknown): void {
+    const done = this.#done!
+    this.#done = undefined
     try {
-      this.#done()
-    } catch (error) {
-      this.#done(error) // as Fastify would, had it come up through its own call of the hook
+      done(error)
+    } catch (thrown) {
+      done(thrown) // as Fastify would, had it come up through its own call of the hook
     }
   }
 
-  #next (frame: Frame, index: number, argument: unknown): Promise<MiddlewareResponse> {
+  #next (frame: Frame, value: unknown): Promise<MiddlewareResponse> {
     if (frame.resume !== undefined) {
       const error = new NextTwice(quote(frame.layer.label))
       const rejection = Promise.reject(error)
@@ -126,18 +99,18 @@ export class Onion implements Step {
     }
 
     const response = new Promise<MiddlewareResponse>((resolve) => { frame.resume = resolve })
-    if (this.#state === 'unwinding' || this.#state === 'done') frame.resume!({ ...this.#response! })
-    else this.#stack.push(frame)
-    // `next(error)` is how Express refuses a request. It must not let one in.
-    if (argument instanceof Error) this.#fail(frame, argument)
-    if (this.#isOpen) this.enter(index + 1)
+    if (this.#response === undefined) this.#stack.push(frame)
+    else frame.resume!({ ...this.#response }) // too late for a turn
+    const refusal = value === undefined ? undefined : refusalIn(value)
+    if (refusal !== undefined) this.#fail(frame, refusal)
+    else if (this.#isOpen()) this.enter()
     return response
   }
 
   #onEnd (frame: Frame): void {
-    frame.ended = true
-    if (frame === this.#current) this.#unwind()
-    else if (frame.resume === undefined && this.#isOpen) this.#fail(frame, new NoReply(quote(frame.layer.label)))
+    frame.hasEnded = true
+    if (frame === this.#current) this.#endTurn(frame)
+    else if (frame.resume === undefined && this.#isOpen()) this.#leave(new NoReply(quote(frame.layer.label)))
   }
 
   #onThrow (frame: Frame, error: unknown): void {
@@ -147,80 +120,140 @@ export class Onion implements Step {
   }
 
   #fail (frame: Frame, error: unknown): void {
-    if (error === this.#raised) return
-    if (this.#isOpen) {
-      this.#state = 'waiting'
-      this.#done(this.#raised = error)
-    } else if (frame === this.#current || this.#stack.includes(frame)) {
-      frame.failure ??= error
-    } else {
-      this.#logLate(frame, error)
-    }
-  }
-
-  #breakDeadlock (): void {
-    const frame = this.#isOpen ? this.#innermost : this.#current
-    if (frame !== undefined) this.#onThrow(frame, new NoReply(quote(frame.layer.label)))
+    if (this.#isOpen()) this.#leave(error)
+    else if (frame === this.#current || this.#stack.includes(frame)) frame.failure ??= error
+    else this.#logLate(frame, error)
   }
 
   #logLate ({ layer }: Frame, err: unknown): void {
-    logError(this.#reply.log, { err, middleware: layer.label }, 'middleware failed too late to change the response')
+    const source = { log: this.#reply.log, request: this.#request }
+    if (err !== this.#response?.error) logProblem(source, 'error', { err, middleware: layer.label }, 'middleware failed too late to change the response')
   }
 
-  #startUnwinding (payload: unknown, error: unknown): void {
-    const response = this.#response = { payload, error } as MiddlewareResponse
-    this.#state = 'unwinding'
-    // A layer that has sent a response of its own is not awaited: `return reply.send()` ends only after that response.
-    if (this.#current?.failure !== undefined) this.#logLate(this.#current, this.#current.failure)
-    this.#current = undefined
-    afterSenderReturns(() => { if (this.#response === response) this.#unwind() })
+  /** The real reply would settle once the response has been sent, and that waits for the layers. */
+  onReplyAwaited (frame: Frame, resume: () => void): void {
+    if (this.#response !== undefined || this.#reply.sent) return resume()
+    ;(this.#onResponse ??= []).push(resume)
+    // As in a handler, `return reply` promises a `send` later.
+    const { timeout } = routeOf(this.#request).settings
+    if (frame.resume !== undefined || timeout === 0) return
+    clearTimeout(this.#timer)
+    this.#timer = setTimeout(() => this.#onEnd(frame), timeout)
   }
 
-  /** Takes the response from the layer that has it, and hands it to the next one out. */
-  #unwind (): void {
-    const response = this.#response!
-    if (this.#proceed !== undefined && !this.#exchange.isHolding) {
-      this.#state = 'waiting' // a new `send` is on its way here
+  // The way out
+
+  onHeld (held: HeldResponse): void {
+    if (this.#isUnwound) return held.proceed()
+    this.#held = held
+    if (this.#current === undefined) this.#beginTurn(held.error)
+  }
+
+  onEnded (error: unknown): void {
+    if (!this.#isUnwound && this.#current === undefined) this.#beginTurn(error)
+  }
+
+  /** Returns a promise only if some layer has still to unwind. */
+  unwound (): Promise<void> | undefined {
+    if (!this.#isUnwound) return new Promise((resolve) => (this.#onUnwound ??= []).push(resolve))
+  }
+
+  #beginTurn (error: unknown): void {
+    const held = this.#held
+    const response = this.#response = { payload: held?.payload, error } as MiddlewareResponse
+    const frame = this.#current = this.#stack.pop()
+    this.#done = undefined
+    if (this.#timer !== undefined) clearTimeout(this.#timer)
+    this.#onResponse?.splice(0).forEach((resume) => resume())
+    if (frame === undefined) {
+      this.#isUnwound = true
+      this.#onUnwound?.splice(0).forEach((resolve) => resolve())
+      return held?.proceed()
+    }
+
+    frame.state = held?.state
+    frame.hasSetStatus = false
+    this.#settleResponse = isResponse(response.payload) ? showResponse(held!.view(), response.payload) : undefined
+    frame.resume!(response)
+    // It did not await `next()`, but it may have chained an edit to it.
+    if (frame.hasEnded) nextMicrotask().then(() => this.#endTurn(frame))
+    if (!this.#isWatched) Onion.#watch(this)
+    this.#isWatched = true
+  }
+
+  #endTurn (frame: Frame): void {
+    if (frame !== this.#current) return
+    const held = frame.state === undefined ? undefined : this.#held
+    const { error, payload: left } = this.#response!
+    const payload = this.#takeBack(frame, left)
+    const isEdited = held !== undefined && payload !== held.payload
+    if (isEdited && !isSendable(payload)) {
+      frame.failure ??= new InvalidMiddleware(quote(frame.layer.label), `left ${describe(payload)} as the payload. It takes a string, a Buffer or a stream, so serialize it first.`)
+    } else if (isEdited) {
+      held.view().removeHeader('content-length')
+      // To Fastify `undefined` means "unchanged", and its HEAD routes cannot take `null`.
+      held.setPayload(payload ?? (this.#request.method === 'HEAD' ? '' : null))
+    }
+
+    // Rethrowing `response.error` keeps the response that was made for it.
+    if (frame.failure !== undefined && frame.failure !== error) {
+      if (this.#held?.isBypassed === false) return this.#replaceWithError(frame, frame.failure)
+      this.#logLate(frame, frame.failure)
+    }
+    this.#beginTurn(error)
+  }
+
+  #takeBack (frame: Frame, payload: unknown): unknown {
+    frame.state = this.#current = undefined
+    return this.#settleResponse === undefined ? payload : this.#settleResponse(payload)
+  }
+
+  /** The layer that has the response replaces it. For any other, this is Fastify's own method, so the first response wins. */
+  onAnswer (frame: Frame, method: Answer, payload: unknown): void {
+    const held = this.#held
+    if (frame !== this.#current || held?.isBypassed !== false) {
+      this.#done = undefined
+      this.#reply[method](payload)
       return
     }
 
-    const inner = this.#current
-    this.#current = undefined
-    if (inner !== undefined && !this.#accept(inner, response)) return
-
-    const outer = this.#current = this.#stack.pop()
-    if (outer === undefined) {
-      this.#finish()
-      // To Fastify `undefined` means "unchanged", and its HEAD routes cannot take `null`.
-      return this.#proceed?.(undefined, response.payload ?? (this.#exchange.request.method === 'HEAD' ? '' : null))
+    if (this.#response!.payload !== held.payload && this.#response!.payload !== payload) discard(this.#response!.payload)
+    frame.state = this.#current = undefined
+    if (frame.failure !== undefined) this.#logLate(frame, frame.failure)
+    if (payload instanceof Error) return this.#replaceWithError(frame, payload)
+    this.#held = undefined
+    const reply = held.replace()
+    forgetBody(reply, payload)
+    try {
+      reply[method](payload)
+    } catch (error) {
+      held.fail(error, 500, true)
     }
-    outer.resume!(response)
-    this.#deadlockTimer?.refresh()
-    // It did not await `next()`, but it may have chained an edit to it.
-    if (outer.ended) queueMicrotask(() => { if (this.#current === outer) this.#unwind() })
   }
 
-  /** Returns false if the layer has failed, and the error handler is to make a new response. */
-  #accept (frame: Frame, { payload }: MiddlewareResponse): boolean {
-    muteErrors(payload)
-    const failure = frame.failure ?? (isSendable(payload)
-      ? undefined
-      : new InvalidMiddleware(quote(frame.layer.label), `left ${describe(payload)} as the payload. It takes a string, a Buffer or a stream, so serialize it first.`))
-    if (failure === undefined) return true
-    if (this.#proceed === undefined) {
-      this.#logLate(frame, failure)
-      return true
-    }
-    discard(payload)
-    this.#state = 'waiting'
-    this.#reply.code(500)
-    this.#proceed(failure)
-    return false
+  /** The error has a status of its own, whatever that of the response which it replaces. */
+  #replaceWithError (frame: Frame, error: unknown): void {
+    const held = this.#held!
+    const statusCode = errorStatusOf(error) ?? (frame.hasSetStatus ? errorStatusOf(held.state.raw) : undefined)
+    this.#held = undefined
+    held.fail(error, statusCode !== undefined && statusCode < 600 ? Number(statusCode) : 500, true)
   }
 
-  #finish (): void {
-    this.#state = 'done'
-    clearTimeout(this.#deadlockTimer)
-    this.#onUnwound?.splice(0).forEach((resolve) => resolve())
+  /** Fastify's `handlerTimeout` stands down for a reply that is `sent`, so a layer that is stuck needs a limit from here. */
+  #limitTurn (): void {
+    this.#isWatched = false
+    const frame = this.#current
+    if (frame === undefined) return
+    const request = this.#request
+    const { timeout } = routeOf(request).settings
+    const { handlerTimeout = 0 } = request.routeOptions
+    const hasStruck = (this.#response!.error as { code?: string } | undefined)?.code === 'FST_ERR_HANDLER_TIMEOUT'
+    const left = handlerTimeout > 0 && !hasStruck && !request.signal.aborted ? handlerTimeout - this.#reply.elapsedTime : Infinity
+    const limit = Math.min(left, timeout || Infinity)
+    if (limit === Infinity) return
+    this.#timer = setTimeout(() => {
+      frame.failure = limit === left ? new HandlerTimeout(handlerTimeout, request.routeOptions.url) : new Stuck(quote(frame.layer.label), timeout)
+      this.#endTurn(frame)
+    }, Math.max(limit, 0))
   }
 }

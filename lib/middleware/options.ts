@@ -1,5 +1,5 @@
 import type { MiddlewareClass, MiddlewareEdit, MiddlewareObject, MiddlewareOptions, RouteFilter } from '../../types/middleware'
-import * as is from '../validate'
+import * as is from '../support/validate'
 
 /** Whether it has `handle`, `terminate` or both, and as functions. */
 export function isMiddlewareObject (value: unknown): value is MiddlewareObject {

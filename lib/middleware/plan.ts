@@ -1,10 +1,9 @@
 import type { FastifyInstance } from 'fastify'
-import type { TerminateHook } from '../../types/core'
 import type { MiddlewareEntry, MiddlewareOptions, RouteFilter } from '../../types/middleware'
-import { describeRoute, Scoped, type Route, type RouteConfig } from '../seam'
-import { checkOption, toList } from '../validate'
-import { partsOf } from './layer'
-import type { Layer } from './onion'
+import { describeRoute, Scoped, type Route, type RouteConfig, type RouteContext } from '../add-on'
+import { checkOption, toList } from '../support/validate'
+import type { Layer } from './frame'
+import { partsOf, type Parts } from './layer'
 import { list } from './options'
 import { Registry, type Resolved } from './registry'
 
@@ -21,7 +20,8 @@ export const declarations = new Scoped<Declarations>(() => ({ registrations: [],
 export interface Plan {
   readonly hook: NonNullable<MiddlewareOptions['hook']>
   readonly layers: readonly Layer[]
-  readonly terminateHooks: readonly TerminateHook[]
+  /** The middleware that have `terminate`, in the order in which those run. */
+  readonly terminating: readonly Parts[]
   /** Why the route's lists cannot be resolved, if it was declared where `onRoute` could not see it. */
   readonly error?: Error
 }
@@ -31,6 +31,10 @@ const defaults = {
   disabled: false,
   resolve: (Class) => new Class()
 } satisfies MiddlewareOptions
+
+export function isInReach (scope: FastifyInstance): boolean {
+  return declarations.chain(scope).length > 0
+}
 
 export function settingsOf (scope: FastifyInstance): Required<Pick<MiddlewareOptions, keyof typeof defaults>> {
   return Object.assign({}, defaults, ...declarations.chain(scope).flatMap(({ registrations }) => registrations))
@@ -60,9 +64,9 @@ export function resolveRoute (scope: FastifyInstance, config: RouteConfig): { gl
   return { global: registry.global, route }
 }
 
-function makePlan ({ scope, config }: Route): Plan {
+function makePlan (scope: FastifyInstance, config: RouteConfig): Plan {
   const { hook, disabled, resolve } = settingsOf(scope)
-  const empty = { hook, layers: [], terminateHooks: [] }
+  const empty = { hook, layers: [], terminating: [] }
   try {
     const lists = resolveRoute(scope, config)
     if (disabled) return empty
@@ -71,17 +75,18 @@ function makePlan ({ scope, config }: Route): Plan {
     return {
       hook,
       layers: [...global, ...route].flatMap(({ layer }) => layer ?? []),
-      terminateHooks: [...route, ...global].flatMap(({ terminate }) => terminate ?? [])
+      terminating: [...route, ...global].filter(({ terminate }) => terminate !== undefined)
     }
   } catch (error) {
     return { ...empty, error: error as Error }
   }
 }
 
-const plans = new WeakMap<Route, Plan>()
+const plans = new WeakMap<Route | RouteContext, Plan>()
 
-export function planOf (route: Route): Plan {
-  let plan = plans.get(route)
-  if (plan === undefined) plans.set(route, plan = makePlan(route))
+/** The plan of a route, or of the not-found handler that a route has passed a request on to. */
+export function planOf (owner: Route | RouteContext): Plan {
+  let plan = plans.get(owner)
+  if (plan === undefined) plans.set(owner, plan = 'scope' in owner ? makePlan(owner.scope, owner.context.config) : makePlan(owner.server, owner.config))
   return plan
 }

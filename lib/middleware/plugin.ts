@@ -2,30 +2,43 @@ import type { FastifyInstance, FastifyPluginAsync, RouteOptions } from 'fastify'
 import fp from 'fastify-plugin'
 import type { AnyReply, AnyRequest, TerminateHook } from '../../types/core'
 import type { MiddlewareList, MiddlewareOptions, RouteFilter } from '../../types/middleware'
-import { InvalidArgument } from '../errors'
-import { assertCore, bootGuard, exchangeOf, provideTerminateHooks, routeOf, Stage, type Route } from '../seam'
-import { checkArgument, checkOptions, toList } from '../validate'
-import { Onion } from './onion'
+import { addTerminateHooks, assertCore, bootGuard, contextOf, fallbackOf, prependHook, provideTerminateHooks, routeOf, type Route, type RouteContext } from '../add-on'
+import { InvalidArgument } from '../support/errors'
+import { checkArgument, checkOptions, toList } from '../support/validate'
 import { checkMiddlewareOptions, filterRules, list, PLUGIN } from './options'
-import { declarations, planOf, resolveRoute, settingsOf, type Plan } from './plan'
+import { declarations, isInReach, planOf, resolveRoute, settingsOf, type Plan } from './plan'
+import { checkApp } from './reach'
+import { isSame } from './registry'
+import { enterLayers, hasEnteredLayers } from './request'
+
+type Done = (error?: Error) => void
 
 function middlewareHook (hook: Plan['hook']) {
-  return function runMiddleware (request: AnyRequest, reply: AnyReply, done: (error?: Error) => void): void {
+  return function runMiddleware (request: AnyRequest, reply: AnyReply, done: Done): void {
     const plan = planOf(routeOf(request))
-    if (plan.hook !== hook) return done()
-    if (plan.layers.length === 0) return done(plan.error)
-
-    const exchange = exchangeOf(request)
-    // `reply.callNotFound()` runs the `preHandler` hooks a second time.
-    if (exchange.stepAt(Stage.middleware) !== undefined) return done()
-    const onion = new Onion(exchange, reply, plan.layers, done)
-    exchange.addStep(Stage.middleware, onion)
-    onion.enter()
+    // `reply.callNotFound()` runs `preHandler` hooks a second time.
+    if (plan.hook !== hook || hasEnteredLayers(request)) done()
+    else if (plan.error !== undefined) done(plan.error)
+    else enterLayers(request, reply, plan.layers, done)
   }
 }
 
+/** After `reply.callNotFound()`, Fastify runs only the not-found handler's `preHandler` hooks. This is the first of them. */
+function runNotFoundMiddleware (request: AnyRequest, reply: AnyReply, done: Done): void {
+  const { layers, terminating, error } = planOf(contextOf(request))
+  if (error !== undefined) return done(error)
+  const listed = planOf(routeOf(request)).terminating
+  addTerminateHooks(request, terminating.flatMap((parts) => listed.some((other) => isSame(parts, other)) ? [] : parts.terminate!))
+  enterLayers(request, reply, layers, done)
+}
+
+function guardFallback (context: RouteContext): void {
+  const fallback = fallbackOf(context)
+  if (fallback !== null && isInReach(fallback.server)) prependHook(fallback, 'preHandler', runNotFoundMiddleware)
+}
+
 function terminateHooksOf (route: Route): readonly TerminateHook[] {
-  return planOf(route).terminateHooks
+  return planOf(route).terminating.map(({ terminate }) => terminate!)
 }
 
 /** Names are checked when the app is ready, so that it does not matter what is declared first. */
@@ -56,17 +69,18 @@ function install (fastify: FastifyInstance): void {
 
   const routes: Array<[FastifyInstance, RouteOptions]> = []
   fastify.addHook('onRoute', function collectRoute (route) { routes.push([this, route]) })
-  fastify.addHook('onReady', async function checkRoutes () {
+  fastify.addHook('onReady', async function checkNames () {
     for (const [scope, { config, method, url }] of routes.splice(0)) resolveRoute(scope, { ...config, method, url })
   })
 
+  checkApp(fastify, (contexts) => contexts.forEach(guardFallback))
   provideTerminateHooks(fastify, terminateHooksOf)
 }
 
 const fastifyMiddleware: FastifyPluginAsync<MiddlewareOptions> = async function fastifyMiddleware (fastify, given) {
   assertCore(fastify, PLUGIN)
   const options = checkMiddlewareOptions(given)
-  const isOutermost = declarations.chain(fastify).length === 0
+  const isOutermost = !isInReach(fastify)
   if (isOutermost) install(fastify)
 
   declarations.own(fastify).registrations.push(options)

@@ -1,6 +1,6 @@
 import type { Middleware, MiddlewareEdit, MiddlewareEntry, MiddlewareOptions } from '../../types/middleware'
-import { InvalidOption } from '../errors'
-import { quote, toList } from '../validate'
+import { InvalidOption } from '../support/errors'
+import { quote, toList } from '../support/validate'
 import { Cycle, UnknownMiddleware } from './errors'
 import { PLUGIN } from './options'
 
@@ -23,7 +23,7 @@ function labelOf (entry: MiddlewareEntry): string {
   return (typeof entry === 'function' ? entry.name : entry.constructor?.name) || 'anonymous'
 }
 
-function isSame (a: { middleware: unknown, params: readonly string[] }, b: typeof a): boolean {
+export function isSame (a: { middleware: unknown, params: readonly string[] }, b: typeof a): boolean {
   return a.middleware === b.middleware && a.params.length === b.params.length && a.params.every((param, at) => param === b.params[at])
 }
 

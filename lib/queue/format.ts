@@ -1,4 +1,4 @@
-import { describe } from '../validate'
+import { describe } from '../support/validate'
 import { UnknownFormat } from './errors'
 
 // The `data` of a BullMQ job. Every version that was ever stored has to stay readable:

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { DeferContext } from '../../types/core'
 import type { JobHandler } from '../../types/queue'
-import type { Exchange } from '../seam'
-import { MAX_DELAY } from '../validate'
+import type { Run } from '../add-on'
+import { MAX_DELAY, untilAborted } from '../support/async'
+import { Abandoned } from '../support/errors'
 import { RETRY_MESSAGE, runAttempt } from './attempt'
 import { payloadOf, type Job } from './job'
 
@@ -12,17 +12,16 @@ function waitBefore (attempt: number, { delay, backoff }: Job): number {
   return backoff.type === 'fixed' ? backoff.delay : Math.min(backoff.delay * 2 ** (attempt - 2), MAX_DELAY)
 }
 
-async function runWithRetries ({ request, route }: Exchange, job: Job, handler: JobHandler, context: DeferContext): Promise<void> {
-  const { runner, settings: { timeout, maxCallbacks, onError } } = route
-  const { signal } = context
-  const log = context.log.child({ job: job.name, jobId: job.id })
+async function runWithRetries (run: Run, job: Job, handler: JobHandler, signal: AbortSignal): Promise<void> {
+  const { scheduler, settings: { timeout, maxCallbacks, onError }, source: { request } } = run
+  const log = run.source.log.child({ job: job.name, jobId: job.id })
   const settings = { timeout, maxCallbacks, onError: onError && ((error: unknown, details: { name: string | undefined }) => onError(error, { ...details, request })) }
 
   for (let attempt = 1; ; attempt++) {
     const wait = waitBefore(attempt, job)
     if (wait > 0) await sleep(wait, undefined, { signal })
     // Only the attempts count against `concurrency`, not the waits between them.
-    await new Promise<void>((resolve) => runner.acquire({ resume: resolve }))
+    await new Promise<void>((resolve) => scheduler.acquire({ start: resolve }))
     try {
       return await runAttempt({ handler, payload: payloadOf(job), id: job.id, attempt, log, shutdown: signal, timeout, settings })
     } catch (error) {
@@ -30,15 +29,21 @@ async function runWithRetries ({ request, route }: Exchange, job: Job, handler: 
       if (attempt === job.attempts || signal.aborted || (error as Error | undefined)?.name === 'UnrecoverableError') throw error
       log.warn({ err: error, attempt }, RETRY_MESSAGE)
     } finally {
-      runner.release()
+      scheduler.release()
     }
   }
 }
 
-/** Runs a job as deferred work. As on BullMQ, its waits hold up neither the request's callbacks nor its other jobs. */
-export function dispatchInProcess (exchange: Exchange, job: Job, handler: JobHandler): void {
-  const { task } = exchange.work.callbacks.add((context) => runWithRetries(exchange, job, handler, context), { always: job.always, timeout: 0 })
-  // The name is for reports only. Jobs that share one all run.
-  task.name = job.name
-  task.detached = true
+/** As on BullMQ, a job's waits hold up neither the request's callbacks nor its other jobs. */
+export async function runInProcess (run: Run, job: Job, handler: JobHandler): Promise<void> {
+  const { scheduler, source, settings } = run
+  const shutdown = new AbortController()
+  const link = scheduler.track({ abandon: () => shutdown.abort(new Abandoned()) })
+  try {
+    await untilAborted(shutdown.signal, () => runWithRetries(run, job, handler, shutdown.signal))
+    scheduler.stats.completed++
+  } catch (error) {
+    scheduler.lose(shutdown.signal.aborted ? 'abandoned' : 'failed', error, { callback: job.name, job: job.name }, source, settings.onError)
+  }
+  scheduler.untrack(link)
 }

@@ -15,6 +15,13 @@ declare namespace fastifyQueue {
   export type WorkerOptions = types.WorkerOptions
 }
 
+declare module 'fastify' {
+  interface FastifyRequest {
+    /** Has a job run, if the request succeeds. */
+    dispatch: types.Dispatch<fastifyQueue.Jobs, void>
+  }
+}
+
 export = fastifyQueue
 
 // Node finds the named exports of a CommonJS module only in lines of this form.

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto'
 import type { Backoff, DispatchOptions, JobHandler } from '../../types/queue'
-import { InvalidArgument } from '../errors'
-import { checkArgument, checkOptions, isRecord, quote, string } from '../validate'
+import { InvalidArgument } from '../support/errors'
+import { checkArgument, checkOptions, isRecord, quote, string } from '../support/validate'
 import { InvalidPayload, PayloadTooLarge, UnknownJob } from './errors'
 import { defaults, dispatchRules, toBackoff } from './options'
 

@@ -1,5 +1,6 @@
 import type { Backoff, DispatchOptions, JobHandler, QueueOptions, WorkerOptions } from '../../types/queue'
-import * as is from '../validate'
+import { MAX_DELAY } from '../support/async'
+import * as is from '../support/validate'
 
 export const PLUGIN = 'fastify-defer/queue'
 
@@ -62,7 +63,7 @@ export const pluginRules: is.Rules<QueueOptions> = {
   connection,
   queueName,
   enqueueTimeout: {
-    takes: `a number of milliseconds from 1 to ${is.MAX_DELAY}`,
+    takes: `a number of milliseconds from 1 to ${MAX_DELAY}`,
     accepts: (value) => is.milliseconds.accepts(value) && (value as number) >= 1
   },
   maxPayloadBytes: is.limit

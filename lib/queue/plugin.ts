@@ -2,12 +2,11 @@ import type { FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
 import type { AnyRequest } from '../../types/core'
 import type { DispatchOptions, QueueOptions } from '../../types/queue'
-import { assertCore, exchangeOf } from '../seam'
-import { checkPluginOptions } from '../validate'
-import { dispatchInProcess } from './in-process'
+import { addJob, assertCore, runOf } from '../add-on'
+import { checkPluginOptions } from '../support/validate'
+import { runInProcess } from './in-process'
 import { createJob, handlerOf } from './job'
 import { checkJobs, defaults, PLUGIN, pluginRules } from './options'
-import { dispatchDurably } from './outbox'
 import { Producer } from './producer'
 
 const fastifyQueue: FastifyPluginAsync<QueueOptions> = async function fastifyQueue (fastify, given) {
@@ -18,8 +17,10 @@ const fastifyQueue: FastifyPluginAsync<QueueOptions> = async function fastifyQue
 
   fastify.decorateRequest('dispatch', function dispatch (this: AnyRequest, name: string, payload?: unknown, options?: DispatchOptions) {
     const job = createJob(handlers, maxPayloadBytes, name, payload, options)
-    if (producer === undefined) dispatchInProcess(exchangeOf(this), job, handlerOf(handlers, name))
-    else dispatchDurably(exchangeOf(this), job, producer)
+    const run = runOf(this)
+    addJob(run, { name, durable: producer !== undefined }, job.always, () => producer === undefined
+      ? runInProcess(run, job, handlerOf(handlers, name))
+      : new Promise((resolve, reject) => producer!.store([job], (error) => error === undefined ? resolve() : reject(error))))
   })
 
   if (connection !== undefined) {

@@ -1,7 +1,6 @@
 import type { JobsOptions, Queue } from 'bullmq'
 import type { Logger } from '../../types/core'
 import type { Connection } from '../../types/queue'
-import { afterMicrotasks } from '../async'
 import { QueueUnavailable } from './errors'
 import { encode } from './format'
 import { payloadOf, type Job } from './job'
@@ -79,7 +78,7 @@ export class Producer {
   #write (jobs: readonly Job[]): Promise<unknown> {
     const { stream } = this.#link.client
     stream.cork()
-    afterMicrotasks(() => stream.uncork())
+    queueMicrotask(() => process.nextTick(() => stream.uncork()))
     return Promise.all(jobs.map((job) => {
       const { id, name, attempts, backoff, delay } = job
       const options: JobsOptions = { jobId: id, attempts, backoff }

@@ -2,11 +2,11 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { Job as StoredJob, Worker as BullWorker } from 'bullmq'
 import type { FastifyBaseLogger } from 'fastify'
 import type { JobHandler, Worker, WorkerOptions } from '../../types/queue'
-import { Abandoned, InvalidOption } from '../errors'
-import { stderr } from '../logger'
-import { defaults as coreDefaults } from '../options'
-import { report } from '../report'
-import { checkOptions } from '../validate'
+import { Abandoned, InvalidOption } from '../support/errors'
+import { stderr } from '../support/logger'
+import { defaults as coreDefaults } from '../support/options'
+import { report } from '../add-on'
+import { checkOptions } from '../support/validate'
 import { RETRY_MESSAGE, runAttempt } from './attempt'
 import { decode } from './format'
 import { handlerOf } from './job'
@@ -111,7 +111,7 @@ class QueueWorker implements Worker {
   }
 
   #report ({ name, id }: StoredJob, err: unknown, message: string): void {
-    report(this.#log, this.#options.onError, err, { name, request: undefined }, message, { job: name, jobId: id })
+    report({ log: this.#log }, this.#options.onError, err, { job: name, jobId: id }, message)
   }
 
   /** BullMQ's graceful close has no timeout and cannot be cut short, so wait here and then force it. */

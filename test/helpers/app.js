@@ -14,6 +14,10 @@ const never = () => new Promise(() => {})
 
 const nextTurn = () => new Promise((resolve) => setImmediate(resolve))
 
+async function turns (count) {
+  for (let turn = 0; turn < count; turn++) await nextTurn()
+}
+
 /** A Fastify app whose log lines are kept in `app.logs`. It is closed with the test. */
 function bareApp (t, serverOptions) {
   const logs = []
@@ -52,4 +56,4 @@ function counts (app) {
   return Object.fromEntries(Object.entries(app.deferStats()).filter(([, value]) => value !== 0))
 }
 
-module.exports = { latch, never, nextTurn, bareApp, buildApp, middlewareApp, call, counts }
+module.exports = { latch, never, nextTurn, turns, bareApp, buildApp, middlewareApp, call, counts }

@@ -8,14 +8,10 @@ const { Readable } = require('node:stream')
 const fc = require('fast-check')
 const Fastify = require('fastify')
 const deferPlugin = require('fastify-defer')
-const { latch, nextTurn } = require('./app')
+const { latch, turns } = require('./app')
 const { HOST, httpText, listen } = require('./client')
 
 const PARALLEL_CONNECTIONS = 16
-
-async function turns (count) {
-  for (let turn = 0; turn < count; turn++) await nextTurn()
-}
 
 async function * chunks (broken) {
   yield 'first'

@@ -11,6 +11,7 @@ const deferPlugin = require('fastify-defer')
 const middlewarePlugin = require('fastify-defer/middleware')
 const { bareApp, call, counts, latch, middlewareApp, never, nextTurn } = require('../helpers/app')
 const { listen, transports } = require('../helpers/client')
+const { needs } = require('../helpers/fastify')
 
 /** An app whose outermost layer keeps what it sees on the way out in `seen`. */
 async function observedApp (t, inner = [], serverOptions) {
@@ -128,13 +129,13 @@ test('a throw on the way out fails the request for its deferred work, and releas
   t.strictSame(counts(app), { completed: 1, skipped: 1 })
 })
 
-test('layers still unwind when Fastify has run out of error handlers', async (t) => {
+test('the error handler renders every error on the way out, however many there are', async (t) => {
   const thrower = (_request, _reply, next) => next().then(() => { throw new Error('after') })
   const { app, seen, get } = await observedApp(t, [thrower, (...args) => thrower(...args)])
   app.get('/', async () => { throw new Error('first') })
   t.match(await get(), { status: 500, body: /after/ })
-  t.match(seen, { length: 1, 0: { payload: undefined, error: { message: 'after' } } })
-  t.match(app.logs.at(-1), { msg: 'middleware failed too late to change the response', middleware: 'thrower' })
+  t.match(seen, { length: 1, 0: { payload: /after/, error: { message: 'after' } } })
+  t.strictSame(app.logs.map(({ msg }) => msg), ['first', 'after', 'after'])
 })
 
 test('a next() that is not awaited lets the request through, and a chained edit counts', async (t) => {
@@ -148,7 +149,7 @@ test('a layer that returns the reply in place of sending it or of next() does no
     [(_request, reply) => reply.code(403), 500],
     [async (_request, reply) => reply.header('x-unsent', 'yes'), 500],
     [(_request, reply, next) => next() && reply, 200],
-    [async (_request, reply, next) => next() && reply, 500]
+    [async (_request, reply, next) => next() && reply, 200]
   ]
   for (const [middleware, status] of layers) {
     const { app, seen, get } = await observedApp(t)
@@ -213,7 +214,7 @@ for (const [transport, { start, server }] of Object.entries(transports)) {
   })
 }
 
-test('handlerTimeout answers and unwinds once, wherever the time goes', async (t) => {
+test('handlerTimeout answers and unwinds once, wherever the time goes', needs.handlerTimeout, async (t) => {
   const late = (request) => once(request.signal, 'abort')
   const slow = {
     'before next': [async (request, _reply, next) => late(request).then(next), () => t.fail('must not run')],

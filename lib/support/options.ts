@@ -1,4 +1,4 @@
-import type { CallbackOptions, DeferOptions, DeferRouteOptions, RunWithDeferOptions } from '../types/core'
+import type { DeferOptions, DeferRouteOptions, RunWithDeferOptions } from '../../types/core'
 import * as is from './validate'
 
 export const defaults = {
@@ -15,21 +15,14 @@ export const defaults = {
 
 export const outermostOnly = ['concurrency', 'maxPending', 'shutdownTimeout'] as const
 
-const timeout: is.Rule = { ...is.milliseconds, takes: `${is.milliseconds.takes} (0 is no limit)` }
-
-export const callbackRules: is.Rules<CallbackOptions> = {
-  name: { takes: 'a string or null', accepts: (value) => value === null || typeof value === 'string' },
-  always: is.boolean,
-  timeout
-}
-
 export const routeRules: is.Rules<DeferRouteOptions> = {
   always: is.boolean,
   terminate: is.oneOrMany(is.func),
-  timeout,
+  timeout: is.timeout,
   maxCallbacks: is.limit,
   inline: is.boolean,
-  overflow: is.oneOf('reject', 'drop')
+  overflow: is.oneOf('reject', 'drop'),
+  succeeded: is.func
 }
 
 export const pluginRules: is.Rules<DeferOptions> = {
@@ -45,7 +38,7 @@ export const pluginRules: is.Rules<DeferOptions> = {
 export const commandRules: is.Rules<RunWithDeferOptions<unknown>> = {
   succeeded: is.func,
   always: is.boolean,
-  timeout,
+  timeout: is.timeout,
   maxCallbacks: is.limit,
   onError: is.func,
   log: is.logger

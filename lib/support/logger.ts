@@ -1,4 +1,5 @@
 import type { FastifyBaseLogger } from 'fastify'
+import type { Logger } from '../../types/core'
 
 const standIns = new WeakSet<object>()
 
@@ -22,8 +23,19 @@ function stderrLogger (...bindings: object[]): FastifyBaseLogger {
   return logger
 }
 
-export function isStandIn (log: object): boolean {
-  return standIns.has(log)
+export const stderr = stderrLogger()
+
+/** Fastify's default logger has no level, and one function that does nothing for all its methods. */
+function isMute (log: Logger): boolean {
+  return !('level' in log) && log.error === log.debug && log.error.name === 'noop'
 }
 
-export const stderr = stderrLogger()
+/** Whether the user gave this logger. */
+export function isChosen (log: Logger): boolean {
+  return !standIns.has(log) && !isMute(log)
+}
+
+/** The logger for something that must not go unseen. */
+export function audible (log: Logger): Logger {
+  return isMute(log) ? stderr : log
+}

@@ -1,8 +1,6 @@
 import { inspect } from 'node:util'
+import { isThenable, MAX_DELAY } from './async'
 import { InvalidArgument, InvalidOption } from './errors'
-
-/** Node runs a timer with a longer delay after 1 ms. */
-export const MAX_DELAY = 2 ** 31 - 1
 
 export interface Rule {
   /** Completes the sentence "... takes ". */
@@ -26,6 +24,8 @@ export const milliseconds: Rule = {
   takes: `a number of milliseconds from 0 to ${MAX_DELAY}`,
   accepts: (value) => typeof value === 'number' && value >= 0 && value <= MAX_DELAY
 }
+
+export const timeout: Rule = { ...milliseconds, takes: `${milliseconds.takes} (0 is no limit)` }
 
 export const count: Rule = {
   takes: 'a whole number from 1 up',
@@ -57,10 +57,6 @@ export function toList<Item> (value: Item | readonly Item[] | undefined): Item[]
 
 export function isRecord (value: unknown): value is Record<string, unknown> {
   return Object.prototype.toString.call(value) === '[object Object]'
-}
-
-export function isThenable (value: unknown): value is PromiseLike<unknown> {
-  return typeof (value as PromiseLike<unknown> | null | undefined)?.then === 'function'
 }
 
 /** Quotes and escapes a user's text for a message. */

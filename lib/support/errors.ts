@@ -14,9 +14,9 @@ export const MissingCore = createError<[string]>(
   '%s needs the core plugin. Register fastify-defer first, in this scope or a parent.'
 )
 
-export const NoScope = createError(
+export const NoScope = createError<[string, string]>(
   'FST_DEFER_NO_SCOPE',
-  'defer() found no current request or command. In a request, register fastify-defer with { ambient: true }; elsewhere, wrap the code in runWithDefer().'
+  '%s found no current request or command. In a request, register fastify-defer with { ambient: true }; elsewhere, wrap the code in %s.'
 )
 
 export const TooMany = createError<[number]>(
@@ -24,9 +24,9 @@ export const TooMany = createError<[number]>(
   'More than %d callbacks were deferred by one request or command. Defer one callback for the whole batch, or raise maxCallbacks.'
 )
 
-export const Timeout = createError<[number]>(
+export const Timeout = createError<[string, number]>(
   'FST_DEFER_TIMEOUT',
-  'Deferred work did not finish within %d ms. Make it faster, or raise timeout.'
+  '%s did not finish within %d ms. Make it faster, or raise timeout.'
 )
 
 export const Abandoned = createError(
@@ -53,4 +53,9 @@ export const NoOutcome = createError(
 export const ResponseBroken = createError(
   'FST_DEFER_RESPONSE_BROKEN',
   'The server destroyed the response before it was complete.'
+)
+
+export const UnsupportedFastify = createError<[string]>(
+  'FST_DEFER_UNSUPPORTED_FASTIFY',
+  'This version of Fastify lacks %s, which fastify-defer relies on. Upgrade fastify-defer, or go back to an earlier Fastify.'
 )

@@ -1,0 +1,66 @@
+import type { FastifyBaseLogger, FastifyInstance } from 'fastify'
+import type { RunWithDeferOptions } from '../types/core'
+import { withCurrentRun } from './ambient'
+import { transactionsBegun } from './deferred/transaction'
+import { schedulerOf, settingsOf } from './http/route'
+import type { Source } from './run/report'
+import { Run, type Settings } from './run/run'
+import { Scheduler } from './run/scheduler'
+import { InvalidArgument, Overloaded } from './support/errors'
+import { stderr } from './support/logger'
+import { commandRules, defaults } from './support/options'
+import * as is from './support/validate'
+
+// A command is a function that stands in the place of a request: a script, a cron tick, a message, a job's attempt.
+
+export interface Command<Result> {
+  readonly scheduler: Scheduler
+  readonly settings: Partial<Settings>
+  readonly source: Source & { readonly scope?: object }
+  readonly succeeded?: ((result: Result) => boolean) | undefined
+}
+
+/** Awaits `fn`, stores its jobs and runs its callbacks, then returns its result or rethrows its error. */
+export async function runCommand<Result> (fn: () => Result, { scheduler, settings, source, succeeded }: Command<Awaited<Result>>): Promise<Awaited<Result>> {
+  const run = new Run(scheduler, { ...defaults, ...settings }, { ...source, transactionsBefore: transactionsBegun() })
+
+  async function finish (ok: boolean, error?: unknown): Promise<void> {
+    run.conclude({ ok, statusCode: undefined, aborted: false, error })
+    run.unhold()
+    await run.finished()
+  }
+
+  run.hold()
+  try {
+    const result = await withCurrentRun(run, fn)
+    const ok = succeeded === undefined || Boolean(await succeeded(result))
+    const failure = await run.storeJobs(ok)
+    if (ok && failure !== undefined) throw failure
+    await finish(ok)
+    return result
+  } catch (error) {
+    await finish(false, error)
+    throw error
+  }
+}
+
+function checkCommand<Result> (fn: unknown, options: RunWithDeferOptions<Result> | undefined): RunWithDeferOptions<Result> {
+  is.checkArgument('runWithDefer()', fn, is.func)
+  return is.checkOptions('runWithDefer()', options, commandRules, InvalidArgument)
+}
+
+/** Awaits `fn`, runs what it deferred, then returns its result or rethrows its error. */
+export async function runWithDefer<Result> (fn: () => Result, options?: RunWithDeferOptions<Awaited<Result>>): Promise<Awaited<Result>> {
+  const { log = stderr, succeeded, ...settings } = checkCommand(fn, options)
+  return runCommand(fn, { scheduler: new Scheduler(), settings, source: { log: log as FastifyBaseLogger }, succeeded })
+}
+
+/** `app.runWithDefer`. */
+export async function runInApp<Result> (this: FastifyInstance, fn: () => Result, options?: RunWithDeferOptions<Awaited<Result>>): Promise<Awaited<Result>> {
+  const { log = this.log, succeeded, ...own } = checkCommand(fn, options)
+  const { timeout, maxCallbacks, overflow, onError, waitUntil } = settingsOf(this)
+  const scheduler = schedulerOf(this)!
+  const source = { log: log as FastifyBaseLogger, scope: this }
+  if (scheduler.refuses(overflow)) throw scheduler.reject(source, new Overloaded())
+  return runCommand(fn, { scheduler, settings: { timeout, maxCallbacks, overflow, onError, waitUntil, ...own }, source, succeeded })
+}

@@ -1,0 +1,104 @@
+import type { AsyncResource } from 'node:async_hooks'
+import type * as types from '../../types/core'
+import { isThenable } from '../support/async'
+import { InvalidArgument } from '../support/errors'
+import * as is from '../support/validate'
+import { contextOutside, currentTransactions, type Transaction } from './transaction'
+
+const rules: is.Rules<types.CallbackOptions> = {
+  name: { takes: 'a string or null', accepts: (value) => value === null || typeof value === 'string' },
+  always: is.boolean,
+  timeout: is.timeout
+}
+
+const hasFailed = ({ state }: Transaction): boolean => state === 'failed'
+const isOpen = ({ state }: Transaction): boolean => state === 'open'
+
+/** Marks a callback whose function only hands a job to a queue. Its promise settles when the queue lets go of the request. */
+export interface JobMark {
+  readonly name: string
+  /** The job is stored before the response is sent, and runs elsewhere. */
+  readonly durable: boolean
+  /** It will not be handed over after all. */
+  onDiscarded? (): void
+}
+
+/** Where a callback waits. */
+export interface CallbackHolder {
+  skip (callback: DeferredCallback): void
+  indexName (callback: DeferredCallback): void
+}
+
+/** One piece of deferred work, and the rule for whether it is to run. */
+export class DeferredCallback implements types.DeferredCallback {
+  readonly fn: types.DeferredFunction
+  readonly timeout: number | undefined
+  job: JobMark | undefined
+  /** Set until it starts or is skipped. */
+  holder: CallbackHolder | undefined
+  context!: AsyncResource
+  #name: string | undefined
+  #always: boolean | undefined
+  #transactions: readonly Transaction[] | undefined
+
+  constructor (fn: types.DeferredFunction, options?: types.CallbackOptions | string | null, always?: boolean) {
+    if (typeof fn !== 'function') {
+      const remedy = isThenable(fn) ? ' The work has already started: pass () => work(), not work().' : ''
+      throw new InvalidArgument(`defer() takes a function, but got ${is.describe(fn)}.${remedy}`)
+    }
+    this.fn = fn
+
+    if (typeof options === 'string') {
+      this.#name = options
+    } else if (options !== undefined && options !== null) {
+      const checked = is.checkOptions('The second argument of defer(), if not a name,', options, rules, InvalidArgument)
+      this.#name = checked.name ?? undefined
+      this.#always = checked.always
+      this.timeout = checked.timeout
+    }
+    if (always !== undefined) this.always(always)
+  }
+
+  get isAlways (): boolean {
+    return this.#always === true
+  }
+
+  get callbackName (): string | undefined {
+    return this.#name
+  }
+
+  always (flag = true): this {
+    is.checkArgument('always', flag, is.boolean)
+    this.#always = flag
+    return this
+  }
+
+  name (name: string): this {
+    is.checkArgument('name()', name, is.string)
+    this.#name = name
+    this.holder?.indexName(this)
+    return this
+  }
+
+  cancel (): void {
+    this.holder?.skip(this)
+  }
+
+  /** Ties it to a collection, and to the async context and the transactions of the code that is running. */
+  join (holder: CallbackHolder, alwaysByDefault: boolean, transactionsBefore: number): void {
+    this.holder = holder
+    this.#always ??= alwaysByDefault
+    this.#transactions = currentTransactions(transactionsBefore)
+    this.context = contextOutside(this.#transactions)
+  }
+
+  /** The one rule, for callbacks and jobs: work counts if it is `always`, or if its request and all its transactions succeed. */
+  counts (ok: boolean): boolean {
+    return this.isAlways || (ok && this.#transactions?.some(hasFailed) !== true)
+  }
+
+  /** A transaction that has to end before it may start. */
+  get openTransaction (): Transaction | undefined {
+    return this.#transactions?.find(isOpen)
+  }
+}

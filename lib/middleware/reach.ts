@@ -1,0 +1,35 @@
+import type { FastifyInstance } from 'fastify'
+import { collectContexts, declaredRoutes, describeRoute, lineage, type RouteConfig, type RouteContext } from '../add-on'
+import { InvalidOption } from '../support/errors'
+import { PLUGIN } from './options'
+import { isInReach } from './plan'
+
+// Fastify passes over options that it does not know, so these two mistakes would leave a route unguarded.
+
+function checkPlacement (options: unknown, route: RouteConfig): void {
+  for (const key of ['middleware', 'withoutMiddleware']) {
+    if (Object(options)[key] === undefined) continue
+    throw new InvalidOption(`${describeRoute(route)} has '${key}' beside 'config', where it has no effect. Write { config: { ${key}: ... } }.`)
+  }
+}
+
+function checkReach ({ server, config }: RouteContext): void {
+  if (config.middleware === undefined || isInReach(server)) return
+  throw new InvalidOption(`${describeRoute(config)} has config.middleware, but is outside the scope in which ${PLUGIN} is registered. ` +
+    'Register it on the root instance, or wrap the plugin that registers it in fastify-plugin.')
+}
+
+/** Fails the boot for such a mistake anywhere in the app, and otherwise hands over all its routes and not-found handlers. */
+export function checkApp (scope: FastifyInstance, onChecked: (contexts: RouteContext[]) => void): void {
+  const routes = declaredRoutes(scope)
+  const notFoundOptions: unknown[] = []
+  const listContexts = collectContexts(lineage(scope).at(-1)!, (options) => notFoundOptions.push(options))
+
+  scope.addHook('onReady', async function checkRoutes () {
+    for (const route of routes) checkPlacement(route, route)
+    for (const options of notFoundOptions) checkPlacement(options, {})
+    const contexts = listContexts()
+    contexts.forEach(checkReach)
+    onChecked(contexts)
+  })
+}

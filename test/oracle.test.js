@@ -1,0 +1,26 @@
+'use strict'
+
+const { test } = require('tap')
+const { startNode } = require('./helpers/child')
+const { needsRedis, startRedis } = require('./helpers/redis')
+const { modes } = require('./oracle/modes')
+
+const SEED = 2026
+const PROGRAMS = 600
+
+async function compare (t, names, variables) {
+  const { stdout, stderr } = await startNode(t, ['test/oracle/compare.js', SEED, PROGRAMS, ...names], variables).exited
+  t.equal(stderr, '')
+  for (const [name, { compared, faults }] of Object.entries(JSON.parse(stdout))) {
+    t.strictSame(faults.slice(0, 1), [], name)
+    t.ok(compared > 0.85 * PROGRAMS, `${compared} apps were compared`)
+  }
+}
+
+const names = Object.keys(modes).filter((name) => name !== 'durable jobs')
+
+test('random apps answer as on bare Fastify, with the core plugin in each mode', (t) => compare(t, names.filter((name) => !name.includes('layers'))))
+
+test('and through layers that change nothing', (t) => compare(t, names.filter((name) => name.includes('layers'))))
+
+test('and with durable jobs', needsRedis, async (t) => compare(t, ['durable jobs'], [`REDIS_URL=${(await startRedis(t)).url}`]))

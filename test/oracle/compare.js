@@ -1,0 +1,147 @@
+'use strict'
+
+// node test/oracle/compare.js <seed> <count> [mode ...]
+// Runs random apps on bare Fastify and with the plugin, on real sockets, and prints how they differ.
+// It is a process of its own because some of these apps crash bare Fastify. Those are left out.
+
+const http = require('node:http')
+const { isDeepStrictEqual } = require('node:util')
+const Fastify = require('fastify')
+const { latch, turns } = require('../helpers/app')
+const { listen } = require('../helpers/client')
+const { modes } = require('./modes')
+const { buildProgram, drawPrograms } = require('./programs')
+
+const PROGRAMS_PER_APP = 50
+/** Longer than any script with all its waits. */
+const QUIET_TURNS = 40
+
+/** What one program did. */
+class Watch {
+  trace = []
+  losses = []
+  crashed = false
+  /** Its code went on while a response was past the plugin's place, yet not sent. Bare Fastify leaves that to chance. */
+  raced = false
+  /** Fastify could not write a response. It throws that at the caller of `send` only in an app without any `onSend` hook. */
+  sendThrew = false
+  responses = 0
+  arrived = latch()
+  onLoss = (error) => this.losses.push(error.code)
+  onOutcome = (outcome) => { this.outcome = outcome }
+
+  note (text) {
+    this.trace.push(text)
+  }
+
+  enter (who, reply) {
+    const responsesBefore = who.endsWith('Handler') ? this.responses : 0
+    let hasWaited = false
+    const step = (what) => {
+      this.raced ||= this.responses > responsesBefore && !reply.sent
+      // This swaps the `onResponse` hooks, unless the response has left by then.
+      this.raced ||= hasWaited && what === 'callNotFound' && reply.sent
+      hasWaited ||= what === 'wait'
+      this.note(`${who} ${what}`)
+    }
+    step('starts')
+    return step
+  }
+}
+
+const bare = { install () {} }
+
+/** Bare Fastify with hooks in the plugin's place, which only find the programs that race. */
+const hooked = {
+  install (scope, watch) {
+    let failures = 0
+    scope.addHook('onError', (_request, _reply, error, done) => {
+      // A response that fails on its way out is rightly followed by another.
+      if (watch.responses > 0 && !/handler|onRequest|preValidation/i.test(error.message)) failures++
+      done()
+    })
+    scope.addHook('onSend', (_request, _reply, _payload, done) => {
+      watch.raced ||= watch.responses++ > failures
+      done()
+    })
+  }
+}
+
+let current
+console.error = () => {} // the reports about the apps that never answer
+process.on('uncaughtException', (error) => { current.crashed = error.code ?? error.message })
+
+function ask (url, method) {
+  const request = http.request(url, { method, agent: false, headers: method === 'POST' ? { 'content-type': 'application/json' } : {} })
+  const answer = new Promise((resolve) => {
+    request.on('error', () => resolve('reset')).on('response', (response) => {
+      const { date, ...headers } = response.headers
+      let body = ''
+      response.on('data', (chunk) => { body += chunk }).on('error', () => {})
+      response.on('close', () => resolve({ status: response.statusCode, headers, body, complete: response.complete }))
+    })
+  })
+  request.end(method === 'POST' ? '{}' : undefined)
+  return { answer, hangUp: () => request.destroy() }
+}
+
+async function observe (url, { method }, watch, isAnswered) {
+  current = watch
+  const client = ask(url, method)
+  const raw = await watch.arrived
+  await turns(QUIET_TURNS)
+  const patience = isAnswered || raw.writableEnded || raw.destroyed ? new Promise((resolve) => setTimeout(resolve, 5_000).unref()) : turns(QUIET_TURNS)
+  const answer = await Promise.race([client.answer, patience.then(() => 'none')])
+  await turns(QUIET_TURNS)
+  const seen = { answer, trace: watch.trace.toSorted(), crashed: watch.crashed }
+  const { raced, sendThrew, outcome, losses } = watch
+  const result = { seen, raced, sendThrew, outcome, losses: [...losses] }
+  client.hangUp()
+  await turns(QUIET_TURNS)
+  return result
+}
+
+async function runAll (programs, mode, isAnswered = () => false) {
+  const app = Fastify({ forceCloseConnections: true })
+  const watches = programs.map(() => new Watch())
+  programs.forEach((program, at) => app.register((scope) => buildProgram(scope, program, mode, watches[at]), { prefix: `/${at}` }))
+  app.server.prependListener('request', (_request, raw) => current.arrived.open(raw.on('error', () => {})))
+  const url = await listen(app)
+  const results = []
+  for (const [at, program] of programs.entries()) results.push(await observe(`${url}/${at}/app`, program, watches[at], isAnswered(at)))
+  return results
+}
+
+function faultOf (expected, { seen, outcome, losses }) {
+  if (!isDeepStrictEqual(seen, expected)) return 'answers differently'
+  if (losses.length > 0) return 'lost work'
+  if (outcome !== undefined && seen.answer.complete && (outcome.statusCode !== seen.answer.status || (outcome.ok && seen.answer.status >= 400))) return 'misjudged'
+}
+
+async function compare (seed, count, names) {
+  const report = Object.fromEntries(names.map((name) => [name, { compared: 0, faults: [] }]))
+  const all = drawPrograms(seed, count)
+  for (let from = 0; from < count; from += PROGRAMS_PER_APP) {
+    const programs = all.slice(from, from + PROGRAMS_PER_APP)
+    const withHooks = await runAll(programs, hooked)
+    const expected = (await runAll(programs, bare)).map((result, at) => result.sendThrew ? withHooks[at] : result)
+    for (const name of names) {
+      const isComparable = (at) => !expected[at].seen.crashed && !(modes[name].holds && withHooks[at].raced)
+      const results = await runAll(programs, modes[name], (at) => isComparable(at) && expected[at].seen.answer !== 'none')
+      results.forEach((result, at) => {
+        if (!isComparable(at)) return
+        report[name].compared++
+        const fault = faultOf(expected[at].seen, result)
+        if (fault !== undefined) report[name].faults.push({ fault, program: programs[at], expected: expected[at].seen, ...result })
+      })
+    }
+  }
+  return report
+}
+
+const [seed, count, ...names] = process.argv.slice(2)
+compare(Number(seed), Number(count), names.length > 0 ? names : Object.keys(modes)).then(
+  // Many of the apps never answer, and closing would wait for them.
+  (report) => process.stdout.write(JSON.stringify(report), () => process.exit(0)),
+  (error) => process.stderr.write(error.stack, () => process.exit(1))
+)

@@ -1,0 +1,143 @@
+'use strict'
+
+// Small random apps, as plain data, and the code that builds one into a Fastify scope.
+
+const { Readable } = require('node:stream')
+const fc = require('fast-check')
+const { turns } = require('../helpers/app')
+
+const payloads = {
+  text: (who) => `text of ${who}`,
+  json: (who) => ({ who }),
+  buffer: (who) => Buffer.from(who),
+  nothing: () => undefined,
+  error: (who) => Object.assign(new Error(who), { statusCode: 409 }),
+  stream: (who) => Readable.from([who, ' streamed']),
+  Response: (who) => new Response(who, { status: 403, headers: { 'x-response': who } })
+}
+
+/** What a hook, handler or error handler can do. A `{ value }` ends the function, which returns that value. */
+const actions = {
+  code: (reply, { status }) => { reply.code(status) },
+  header: (reply, { status }, who) => { reply.header('x-set', who).header('set-cookie', `${status}=${who}`) },
+  send: (reply, { payload }, who) => { reply.send(payloads[payload](who)) },
+  redirect: (reply, _, who) => { reply.redirect(`/${who}`) },
+  callNotFound: (reply) => { reply.callNotFound() },
+  hijack: (reply, { status }, who) => { reply.hijack().raw.writeHead(status).end(who) },
+  wait: () => {},
+  stopIfSent: (reply) => reply.sent ? { value: undefined } : undefined,
+  return: (_reply, { payload }, who) => ({ value: payloads[payload](who) }),
+  returnReply: (reply) => ({ value: reply }),
+  returnSend: (reply, { status, payload }, who) => ({ value: reply.code(status).send(payloads[payload](who)) }),
+  throw: (_reply, { status }, who) => { throw Object.assign(new Error(who), status >= 400 && { statusCode: status }) }
+}
+
+const action = fc.record({
+  does: fc.constantFrom(...Object.keys(actions), 'send', 'wait', 'code'),
+  status: fc.constantFrom(200, 201, 204, 303, 401, 500),
+  payload: fc.constantFrom(...Object.keys(payloads), 'text', 'json', 'text'),
+  turns: fc.integer({ min: 1, max: 3 })
+})
+
+const script = (minLength, maxLength) => ({ async: fc.boolean(), actions: fc.array(action, { minLength, maxLength }) })
+
+const program = fc.record({
+  method: fc.constantFrom('GET', 'HEAD', 'POST'),
+  hooks: fc.array(fc.record({
+    name: fc.constantFrom('onRequest', 'preValidation', 'preHandler'),
+    beforePlugin: fc.boolean(),
+    ...script(0, 2)
+  }), { maxLength: 2 }),
+  replyHooks: fc.array(fc.record({
+    name: fc.constantFrom('preSerialization', 'onSend', 'onSend', 'onError', 'onResponse'),
+    beforePlugin: fc.boolean(),
+    turns: fc.constantFrom(0, 0, 1),
+    failsOnce: fc.constantFrom(false, false, false, true)
+  }), { maxLength: 2 }),
+  handler: fc.record(script(1, 4)),
+  errorHandler: fc.option(fc.record(script(1, 3)), { freq: 2 }),
+  notFoundHandler: fc.option(fc.record(script(1, 2)), { freq: 2 })
+})
+
+function drawPrograms (seed, count) {
+  return fc.sample(fc.noBias(program), { seed, numRuns: count })
+}
+
+/**
+ * Makes the function for a script. `watch.enter(who, reply)` is told of each call, and returns what is told of each step.
+ * A synchronous function cannot wait, so it leaves the rest of its script to a callback, where a throw ends it quietly.
+ */
+function compile (who, { async, actions: list }, watch) {
+  function run (reply, step, from, isLate) {
+    for (let at = from; at < list.length; at++) {
+      step(list[at].does)
+      if (list[at].does === 'wait') return { waits: turns(list[at].turns), next: at + 1 }
+      if (isLate && list[at].does === 'throw') break
+      try {
+        const ending = actions[list[at].does](reply, list[at], who)
+        if (ending !== undefined) return ending
+      } catch (error) {
+        watch.sendThrew ||= !['throw', 'hijack'].includes(list[at].does)
+        throw error
+      }
+    }
+    return { value: undefined }
+  }
+
+  async function asyncFunction (reply) {
+    const step = watch.enter(who, reply)
+    let result = { next: 0 }
+    try {
+      while ((result = run(reply, step, result.next)).waits !== undefined) await result.waits
+      return result.value
+    } finally {
+      if (result.value !== reply) step('end')
+    }
+  }
+
+  function syncFunction (reply, done) {
+    const step = watch.enter(who, reply)
+    const proceed = (result) => {
+      if (result.waits !== undefined) result.waits.then(() => proceed(run(reply, step, result.next, true)))
+      else if (done !== undefined && result.value !== reply) done()
+      else return result.value
+    }
+    return proceed(run(reply, step, 0))
+  }
+
+  return async ? asyncFunction : syncFunction
+}
+
+function addRequestHook (scope, hook, who, watch) {
+  const run = compile(who, hook, watch)
+  scope.addHook(hook.name, hook.async ? (_request, reply) => run(reply) : (_request, reply, done) => { run(reply, done) })
+}
+
+function addReplyHook (scope, { name, turns: count, failsOnce }, who, watch) {
+  let fails = failsOnce && name !== 'onError'
+  function act (reply, payload) {
+    watch.note(`${who} with ${payload === null ? null : typeof payload}`)
+    if (name === 'onSend') reply.header(`x-${who}`, reply.statusCode)
+    if (!fails) return
+    fails = false
+    throw new Error(who)
+  }
+  if (count > 0) scope.addHook(name, (_request, reply, payload) => turns(count).then(() => act(reply, payload)))
+  else if (name === 'onResponse') scope.addHook(name, (_request, reply, done) => done(act(reply)))
+  else scope.addHook(name, (_request, reply, payload, done) => done(act(reply, payload)))
+}
+
+/** `mode.install(scope)` comes between the hooks that are before the plugin and the rest. */
+async function buildProgram (scope, program, mode, watch) {
+  for (const beforePlugin of [true, false]) {
+    if (!beforePlugin) await mode.install(scope, watch)
+    program.hooks.forEach((hook, at) => hook.beforePlugin === beforePlugin && addRequestHook(scope, hook, `${hook.name}${at}`, watch))
+    program.replyHooks.forEach((hook, at) => hook.beforePlugin === beforePlugin && addReplyHook(scope, hook, `${hook.name}${at}`, watch))
+  }
+  const [handler, errorHandler, notFoundHandler] = ['handler', 'errorHandler', 'notFoundHandler'].map((who) => program[who] && compile(who, program[who], watch))
+  if (errorHandler) scope.setErrorHandler((_error, _request, reply) => errorHandler(reply))
+  if (notFoundHandler) scope.setNotFoundHandler((_request, reply) => notFoundHandler(reply))
+  scope.route({ method: program.method === 'POST' ? 'POST' : 'GET', url: '/app', handler: (_request, reply) => handler(reply) })
+}
+
+module.exports = { drawPrograms, buildProgram }
