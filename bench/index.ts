@@ -1,7 +1,8 @@
 // npm run bench -- [--rounds 5] [suite ...]
 import { parseArgs } from 'node:util'
 import { compareCpu } from './lib/cpu'
-import { LOAD_CORE, printMachine, run } from './lib/harness'
+import { LOAD_CORE, printMachine, run, SERVER_CORE } from './lib/harness'
+import { compareInstructions } from './lib/instructions'
 import { compareLatency } from './lib/latency'
 import { compareThroughput } from './lib/throughput'
 
@@ -9,12 +10,16 @@ const peers = ['bare Fastify', 'hand-written onResponse hook', '@poppinss/defer'
 const ours = ['fastify-defer, idle', 'fastify-defer, one callback', 'fastify-defer, ambient'] as const
 
 const suites: Record<string, (rounds: number) => Promise<void>> = {
+  async instructions () {
+    await compareInstructions(['empty onResponse hook', 'bare Fastify', ...ours, 'middleware plugin, route without layers'])
+    await compareInstructions(['six async hooks', 'three layers'])
+  },
   cpu: (rounds) => compareCpu([...peers, ...ours], rounds),
   latency: (rounds) => compareLatency([...peers, ...ours], rounds),
   'slow-work': (rounds) => compareLatency(['fastify-defer, idle', 'fastify-defer, 50 ms of I/O', 'hand-written onResponse hook, 50 ms of I/O'], rounds),
   logging: (rounds) => compareCpu(['bare Fastify, logging', 'fastify-defer, idle, logging', 'fastify-defer, one callback, logging'], rounds),
   async middleware (rounds) {
-    await compareCpu(['three async hooks', 'three async hooks, with the core plugin', 'three layers'], rounds)
+    await compareCpu(['six async hooks', 'three layers'], rounds)
     await compareCpu(['fastify-defer, idle', 'middleware plugin, route without layers'], rounds)
   },
   async queue (rounds) {
@@ -30,13 +35,16 @@ async function main (): Promise<void> {
   if (!Number.isInteger(rounds) || rounds < 1 || !names.every((name) => Object.hasOwn(suites, name))) {
     throw new Error(`Usage: npm run bench -- [--rounds 5] [${Object.keys(suites).join('] [')}]`)
   }
-  await run('which', ['wrk', 'taskset', 'redis-server']).catch(() => {
-    throw new Error('The benchmark needs Linux, two cores, wrk, taskset and redis-server. On Debian: apt-get install wrk util-linux redis-server')
+  await run('which', ['wrk', 'taskset', 'redis-server', 'valgrind']).catch(() => {
+    throw new Error('The benchmark needs Linux, two cores, wrk, taskset, valgrind, Redis and PostgreSQL. On Debian: apt-get install wrk util-linux valgrind redis-server postgresql')
   })
 
-  await run('taskset', ['-a', '-p', '-c', LOAD_CORE, String(process.pid)])
   printMachine()
-  for (const name of names) await suites[name]!(rounds)
+  for (const name of names) {
+    // Counting instructions needs no quiet core, and takes half as long on two.
+    await run('taskset', ['-a', '-p', '-c', name === 'instructions' ? `${SERVER_CORE},${LOAD_CORE}` : LOAD_CORE, String(process.pid)])
+    await suites[name]!(rounds)
+  }
 }
 
 main()

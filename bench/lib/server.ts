@@ -1,19 +1,14 @@
 // One variant as a process of its own. It answers each message from the parent with a reading.
-import { executionAsyncResource } from 'node:async_hooks'
 import type { AddressInfo } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
 import Fastify from 'fastify'
+import './keep-tick'
 import { counters, storedJobs, variants, type Counters, type Variant, type VariantName } from './variants'
 
 export interface Reading extends Counters {
   cpuMicroseconds: number
   port: number
 }
-
-// A full collection at a moment when no `process.nextTick` is queued frees the hidden class of its tick objects, and V8
-// then builds them on a slow path for good. That befalls any variant by chance, and costs it a third. Keep one alive.
-export const tickObjects: object[] = []
-process.nextTick(() => tickObjects.push(executionAsyncResource()))
 
 async function main (): Promise<void> {
   const variant: Variant = variants[process.argv[2] as VariantName]

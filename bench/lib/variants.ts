@@ -50,8 +50,11 @@ const passThrough = (): MiddlewareFunction => async (_request, _reply, next) => 
   await next()
 }
 
-function threeHooks (app: FastifyInstance): void {
-  for (let hook = 0; hook < 3; hook++) app.addHook('preValidation', async () => { counters.work++ })
+function sixHooks (app: FastifyInstance): void {
+  for (let hook = 0; hook < 3; hook++) {
+    app.addHook('preValidation', async () => { counters.work++ })
+    app.addHook('onSend', async (_request, _reply, payload) => payload)
+  }
   hello(app)
 }
 
@@ -104,6 +107,10 @@ const core = {
     workPerRequest: 0,
     setup: async (app) => hello(app)
   },
+  'empty onResponse hook': {
+    workPerRequest: 0,
+    setup: async (app) => hello(app.addHook('onResponse', (_request, _reply, done) => done()))
+  },
   'hand-written onResponse hook': {
     workPerRequest: 1,
     setup: async (app) => onResponseHook(app, (callback) => callback().catch((err) => app.log.error(err)))
@@ -150,13 +157,13 @@ export const variants = {
   'bare Fastify, logging': { ...core['bare Fastify'], logs: true },
   'fastify-defer, idle, logging': { ...core['fastify-defer, idle'], logs: true },
   'fastify-defer, one callback, logging': { ...core['fastify-defer, one callback'], logs: true },
-  'three async hooks': {
+  'six async hooks': {
     workPerRequest: 3,
-    setup: async (app) => threeHooks(app)
+    setup: async (app) => sixHooks(app)
   },
-  'three async hooks, with the core plugin': {
+  'six async hooks, with the core plugin': {
     workPerRequest: 3,
-    setup: async (app) => threeHooks(app.register(deferPlugin))
+    setup: async (app) => sixHooks(app.register(deferPlugin))
   },
   'three layers': {
     workPerRequest: 3,
