@@ -3,7 +3,7 @@ import { EventEmitter, once } from 'node:events'
 import { request as httpRequest } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 import Fastify from 'fastify'
-import deferPlugin from 'fastify-defer'
+import deferPlugin, { deferTransaction } from 'fastify-defer'
 
 let sceneStart = 0
 
@@ -39,6 +39,17 @@ async function main (): Promise<void> {
     return reply.code(201).send({ item })
   })
 
+  app.post('/orders/ticket', async (request, reply) => {
+    for (const seat of ['12A', '12B']) {
+      const booked = await deferTransaction(async () => {
+        request.defer(() => say('deferred', `receipt sent for seat ${seat}`))
+        return seat !== '12A' // someone else was quicker
+      }, { succeeded: (committed) => committed })
+      say('server', `seat ${seat}: ${booked ? 'committed' : 'rolled back'}`)
+    }
+    return reply.code(201).send()
+  })
+
   const url = await app.listen({ host: '127.0.0.1', port: 0 })
   const post = (path: string) => httpRequest(url + path, { method: 'POST', agent: false }).end()
 
@@ -53,6 +64,10 @@ async function main (): Promise<void> {
 
   scene('A failed order gets no receipt, but its `always` audit runs')
   await order('yacht')
+  await app.drainDeferred()
+
+  scene('An order that is rolled back gets no receipt, although its retry succeeds')
+  await order('ticket')
   await app.drainDeferred()
 
   scene('A client hangs up, and still gets its receipt')

@@ -1,21 +1,23 @@
 import { AsyncLocalStorage, type AsyncResource } from 'node:async_hooks'
-import * as requestContextModule from '@fastify/request-context'
+import { asyncLocalStorage, fastifyRequestContext, requestContext as ownRequestContext, type RequestContext } from '@fastify/request-context'
 import type { FastifyInstance } from 'fastify'
 import type { AnyReply, AnyRequest, Defer, DeferredFunction } from '../types/core'
 import { exchangeOf, routeOf } from './http/hooks'
+import { collectContexts, prependHook } from './http/internals'
+import { settingsOf } from './http/route'
+import { lineage } from './http/scope'
 import type { Run } from './run/run'
+import { noop } from './support/async'
 import { NoScope } from './support/errors'
 
 // How the bare `defer()` finds the request or command that it was called in.
-
-const { fastifyRequestContext, asyncLocalStorage } = requestContextModule
 
 const kRequest = Symbol('fastify-defer.request')
 
 type Store = { [kRequest]?: AnyRequest } | undefined
 
 /** The app may use another copy of @fastify/request-context than ours, with a storage of its own. */
-const requestContexts: requestContextModule.RequestContext[] = []
+const requestContexts: RequestContext[] = [ownRequestContext]
 
 /** The innermost command, and the request that was current when it began. */
 const commands = new AsyncLocalStorage<{ run: Run, request: AnyRequest | undefined }>()
@@ -40,8 +42,21 @@ function bindRequest (request: AnyRequest, _reply: AnyReply, done: () => void): 
   done()
 }
 
+/** For the hooks that were there before ours, such as the one that runs NestJS's middleware. */
+function bindRequestFirst (request: AnyRequest, _reply: AnyReply, done: () => void): void {
+  asyncLocalStorage.run({ [kRequest]: request } as Store as RequestContext, done)
+}
+
+async function registerRequestContext (fastify: FastifyInstance): Promise<void> {
+  await fastify.register(fastifyRequestContext, { createAsyncResource: restoreOwnStoreOnly })
+  const listContexts = collectContexts(lineage(fastify).at(-1)!, noop)
+  fastify.addHook('onReady', async function bindFirst () {
+    for (const context of listContexts()) if (settingsOf(context.server).ambient) prependHook(context, 'onRequest', bindRequestFirst)
+  })
+}
+
 export async function enableAmbient (fastify: FastifyInstance): Promise<void> {
-  if (!fastify.hasRequestDecorator('requestContext')) await fastify.register(fastifyRequestContext, { createAsyncResource: restoreOwnStoreOnly })
+  if (!fastify.hasRequestDecorator('requestContext')) await registerRequestContext(fastify)
   // The app's own registration may open its store at any of these.
   fastify.addHook('onRequest', bindRequest).addHook('preValidation', bindRequest).addHook('preHandler', bindRequest)
 }

@@ -1,6 +1,6 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
-import type { AnyRequest, Defer, DeferOptions, DeferredFunction, RequestOutcome, TerminateHook } from '../types/core'
+import type { AnyRequest, Defer, DeferOptions, DeferredFunction, Plugin, RequestOutcome, TerminateHook } from '../types/core'
 import { enableAmbient } from './ambient'
 import { runInApp } from './command'
 import { exchangeOf, onError, onRequest, onResponse, onSend } from './http/hooks'
@@ -68,4 +68,4 @@ const fastifyDefer: FastifyPluginAsync<DeferOptions> = async function fastifyDef
   own.hooks.push(...is.toList(terminate))
 }
 
-export const plugin = fp(fastifyDefer, { name: 'fastify-defer', fastify: '5.x' })
+export const plugin: Plugin<DeferOptions> = fp(fastifyDefer, { name: 'fastify-defer', fastify: '5.x' })

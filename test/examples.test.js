@@ -20,4 +20,6 @@ test('the demo prints its timeline and exits', async (t) => {
   t.match(stdout, /got 201 for the book.*receipt sent for the book.*hung up.*receipt sent for the piano.*closing.*receipt sent for the lamp.*database closed/s)
   t.match(stdout, 'audit: yacht, status 402')
   t.notMatch(stdout, 'receipt sent for the yacht')
+  t.match(stdout, /12A: rolled back.*12B: committed.*receipt sent for seat 12B/s)
+  t.notMatch(stdout, 'receipt sent for seat 12A')
 })

@@ -3,7 +3,7 @@ import type { JsonSchemaToTsProvider } from '@fastify/type-provider-json-schema-
 import { expectTypeOf } from 'expect-type'
 import Fastify, { type FastifyBaseLogger, type FastifyReply, type FastifyRequest } from 'fastify'
 import deferPlugin, {
-  defer, DeferredCallback, DeferredCallbackCollection, fastifyDefer, runWithDefer,
+  defer, DeferredCallback, DeferredCallbackCollection, deferTransaction, fastifyDefer, runWithDefer,
   type DeferContext, type DeferOptions, type DeferStats, type TerminateHook
 } from 'fastify-defer'
 
@@ -51,6 +51,13 @@ expectTypeOf(app.drainDeferred()).toEqualTypeOf<Promise<void>>()
 expectTypeOf(new DeferredCallbackCollection().first()).toEqualTypeOf<DeferredCallback | undefined>()
 expectTypeOf(defer(() => {})).toEqualTypeOf<InstanceType<typeof DeferredCallback>>()
 expectTypeOf(runWithDefer(async () => 1, { succeeded: (code) => code === 0, log: console })).toEqualTypeOf<Promise<number>>()
+
+expectTypeOf(app.runWithDefer(() => 1, { succeeded: (code) => code === 0 })).toEqualTypeOf<Promise<number>>()
+expectTypeOf(deferTransaction(async () => 1, { succeeded: (count) => count > 0 })).toEqualTypeOf<Promise<number>>()
+expectTypeOf(deferTransaction(() => 'at once')).toBeString()
+app.register(deferPlugin, { succeeded: (_request, reply, { ok }) => ok && reply.getHeader('location') !== '/form' })
+// @ts-expect-error succeeded is synchronous
+app.get('/', { config: { defer: { succeeded: async () => true } } }, () => '')
 
 const http2 = Fastify({ http2: true })
 http2.register(deferPlugin, options)

@@ -4,6 +4,9 @@ import type { FastifyBaseLogger, FastifyReply, FastifyRequest, FastifySchema, Ro
 export type AnyRequest = FastifyRequest<RouteGenericInterface, any, any>
 export type AnyReply = FastifyReply<RouteGenericInterface, any, any, any>
 
+/** The instance is left open, so that the plugin also fits another copy of Fastify's types, such as that of NestJS. */
+export type Plugin<Options> = (instance: any, options: Options) => Promise<void>
+
 /** How a request or a command ended. */
 export interface Outcome {
   /** The request or command succeeded. For a request that means a status below 400, unless `succeeded` says otherwise. */

@@ -18,10 +18,12 @@ const role: MiddlewareFunction = async (_request, _reply, next, ...roles) => {
   response.payload = { not: 'serialized' }
 }
 
+const guard: MiddlewareFunction = (request, _reply, next) => request.id === '' ? next(new Error('no')) : Promise.resolve(request.id).then(next)
+
 const app = Fastify()
 app.register(middlewarePlugin, {
   use: [Audit, (_request, _reply, next) => next(), { terminate: (request) => request.url }],
-  aliases: { role },
+  aliases: { role, guard },
   groups: { web: ['role:a', Audit], api: { remove: 'role', replace: { role: Audit } } },
   resolve: (Class, request) => new Class([request.id]),
   hook: 'onRequest'

@@ -13,7 +13,7 @@ import { UnsupportedFastify } from '../support/errors'
 
 type Private = Record<symbol, any>
 export type Hook = (request: AnyRequest, reply: AnyReply, ...rest: any[]) => unknown
-type HookName = 'preHandler' | 'preSerialization' | 'onSend' | 'onError' | 'onResponse'
+type HookName = 'onRequest' | 'preHandler' | 'preSerialization' | 'onSend' | 'onError' | 'onResponse'
 type ErrorHandlers = { func?: (error: unknown, request: AnyRequest, reply: AnyReply) => unknown }
 
 /** What Fastify knows of a route or not-found handler. */

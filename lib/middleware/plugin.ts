@@ -1,6 +1,6 @@
 import type { FastifyInstance, FastifyPluginAsync, RouteOptions } from 'fastify'
 import fp from 'fastify-plugin'
-import type { AnyReply, AnyRequest, TerminateHook } from '../../types/core'
+import type { AnyReply, AnyRequest, Plugin, TerminateHook } from '../../types/core'
 import type { MiddlewareList, MiddlewareOptions, RouteFilter } from '../../types/middleware'
 import { addTerminateHooks, assertCore, bootGuard, contextOf, fallbackOf, prependHook, provideTerminateHooks, routeOf, type Route, type RouteContext } from '../add-on'
 import { InvalidArgument } from '../support/errors'
@@ -91,4 +91,4 @@ const fastifyMiddleware: FastifyPluginAsync<MiddlewareOptions> = async function 
   }
 }
 
-export const plugin = fp(fastifyMiddleware, { name: 'fastify-defer-middleware', fastify: '5.x' })
+export const plugin: Plugin<MiddlewareOptions> = fp(fastifyMiddleware, { name: 'fastify-defer-middleware', fastify: '5.x' })

@@ -5,10 +5,10 @@ const { once } = require('node:events')
 const { join } = require('node:path')
 
 /** Resolves with the match once a child process prints `pattern`, and rejects if it ends first. */
-function printed (child, pattern) {
+function printed (child, pattern, stream = 'stdout') {
   return new Promise((resolve, reject) => {
     let text = ''
-    child.stdout.on('data', (chunk) => pattern.test(text += chunk) && resolve(pattern.exec(text)))
+    child[stream].on('data', (chunk) => pattern.test(text += chunk) && resolve(pattern.exec(text)))
     child.on('close', () => reject(new Error(`${child.spawnfile} ended without printing ${pattern}:\n${text}`)))
   })
 }

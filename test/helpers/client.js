@@ -6,6 +6,14 @@ const net = require('node:net')
 
 const HOST = '127.0.0.1'
 
+async function freePort () {
+  const server = net.createServer().listen(0, HOST)
+  await once(server, 'listening')
+  const { port } = server.address()
+  await once(server.close(), 'close')
+  return port
+}
+
 async function listen (app) {
   if (!app.server.listening) await app.listen({ port: 0, host: HOST })
   return `http://${HOST}:${app.server.address().port}`
@@ -78,4 +86,4 @@ const transports = {
   'HTTP/2': { start: startHttp2, server: { http2: true } }
 }
 
-module.exports = { HOST, listen, httpText, connect, transports }
+module.exports = { HOST, freePort, listen, httpText, connect, transports }

@@ -2,22 +2,13 @@
 
 const { spawn, spawnSync } = require('node:child_process')
 const { once } = require('node:events')
-const net = require('node:net')
-const { HOST } = require('./client')
+const { freePort, HOST } = require('./client')
 const { printed } = require('./child')
 
 const hasRedis = spawnSync('redis-server', ['--version']).status === 0
 
 /** Options for a test that needs a real Redis. */
 const needsRedis = { skip: !hasRedis && 'redis-server is not installed' }
-
-async function freePort () {
-  const server = net.createServer().listen(0, HOST)
-  await once(server, 'listening')
-  const { port } = server.address()
-  await once(server.close(), 'close')
-  return port
-}
 
 /** A Redis on a free loopback port, not yet started. Make it first, so that it is stopped last. */
 async function stoppedRedis (t, args = []) {
