@@ -28,7 +28,7 @@ test('timeout and shutdownTimeout are 30 seconds, and a callback that settles at
 
 test('enqueueTimeout is 2 seconds', async (t) => {
   const app = await queueApp(t, { jobs: { work () {} }, connection: (await stoppedRedis(t)).url })
-  app.get('/', async (request) => request.dispatch('work') ?? '')
+  app.get('/', async (request) => request.dispatch('work') && '')
   await app.ready()
   const delays = watchTimers(t)
   await app.inject('/')

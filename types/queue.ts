@@ -7,7 +7,7 @@ export interface JobContext {
   readonly log: FastifyBaseLogger
   /** 1 for the first attempt. */
   readonly attempt: number
-  /** Unique to the job and the same for all its attempts. */
+  /** The one given to `dispatch`, or else a UUID. It is the same for all attempts. */
   readonly id: string
 }
 
@@ -34,14 +34,61 @@ export interface DispatchOptions {
    * @default 0
    */
   delay?: number
+  /** 1 to 256 characters. While a job with this id is kept, finished or not, another is dropped. */
+  id?: string
+  /** Of the jobs with one name and key that follow each other within `ms`, only the last runs. */
+  debounce?: Debounce
+  /**
+   * From 1, the most urgent, to 2_097_151. Jobs without a priority come before all that have one.
+   * @default 0
+   */
+  priority?: number
+  /**
+   * Keeps what the handler returns, for `getJob`.
+   * @default false
+   */
+  keepResult?: boolean
 }
 
-/** A `redis://` or `rediss://` URL, or ioredis options. */
+export interface Debounce {
+  key: string
+  ms: number
+}
+
+export interface JobHandle {
+  readonly id: string
+  /** Stops the job, unless it has been handed to the queue. */
+  cancel (): void
+}
+
+export type JobState = 'waiting' | 'running' | 'completed' | 'failed'
+
+export interface JobRecord<Name extends string = string, Result = unknown> {
+  id: string
+  name: Name
+  state: JobState
+  /** Those that have begun. */
+  attempts: number
+  /** With `keepResult`, what the handler returned, after its way through JSON. */
+  result: Result | undefined
+  /** The message of the last error. */
+  error: string | undefined
+}
+
+export interface DispatchedJob<Name extends string = string, Payload = unknown> {
+  id: string
+  name: Name
+  payload: Payload
+  /** As they were given to `dispatch`. */
+  options: DispatchOptions
+}
+
+/** A `redis://`, `rediss://`, `postgres://` or `postgresql://` URL, ioredis options, or an ioredis `Redis` or `Cluster`. */
 export type Connection = string | object
 
 export interface QueueOptions {
   jobs: Readonly<Record<string, JobHandler>>
-  /** Stores the jobs in Redis for workers. Without it they run in this process. */
+  /** Stores the jobs in Redis or PostgreSQL, for workers. Without it they run in this process. */
   connection?: Connection | undefined
   /** @default 'fastify-defer' */
   queueName?: string
@@ -51,13 +98,25 @@ export interface QueueOptions {
    */
   enqueueTimeout?: number
   /**
-   * The size limit of one payload, as JSON in UTF-8.
+   * The size limit of one payload or kept result, as JSON in UTF-8.
    * @default 1_048_576
    */
   maxPayloadBytes?: number
+  /**
+   * In process, the jobs that may wait for their delay, their backoff or a slot.
+   * @default 100_000
+   */
+  maxWaiting?: number
+  /** BullMQ's `telemetry`, such as a `BullMQOtel`. */
+  telemetry?: object
+  /**
+   * Runs and stores nothing, and lists the jobs in `app.dispatchedJobs()`. For tests.
+   * @default false
+   */
+  fake?: boolean
 }
 
-export interface WorkerOptions extends Pick<QueueOptions, 'jobs' | 'queueName'> {
+export interface WorkerOptions extends Pick<QueueOptions, 'jobs' | 'queueName' | 'enqueueTimeout' | 'maxPayloadBytes' | 'telemetry'> {
   connection: Connection
   /**
    * Jobs that run at once.
@@ -89,3 +148,11 @@ type PayloadArguments<Handler> = Handler extends (payload: infer Payload, ...res
   : never
 
 export type Dispatch<Jobs, Result> = <Name extends keyof Handlers<Jobs> & string> (name: Name, ...rest: PayloadArguments<Handlers<Jobs>[Name]>) => Result
+
+type Names<Jobs> = keyof Handlers<Jobs> & string
+
+export type RecordOf<Jobs> = {
+  [Name in Names<Jobs>]: JobRecord<Name, Handlers<Jobs>[Name] extends (...args: any[]) => infer Result ? Awaited<Result> : never>
+}[Names<Jobs>]
+
+export type DispatchedOf<Jobs> = { [Name in Names<Jobs>]: DispatchedJob<Name, PayloadArguments<Handlers<Jobs>[Name]>[0]> }[Names<Jobs>]

@@ -1,6 +1,6 @@
 // In one process:  npx tsx examples/queue/app.ts
-// With a worker:   REDIS_URL=redis://127.0.0.1:6379 npx tsx examples/queue/app.ts, and the same for worker.ts
-// Then:            curl -X POST http://127.0.0.1:3000/orders/42
+// With a worker:   set QUEUE_URL to a redis:// or postgres:// URL, and run worker.ts as well
+// Then:            npx tsx examples/queue/client.ts
 import Fastify from 'fastify'
 import deferPlugin from 'fastify-defer'
 import queuePlugin from 'fastify-defer/queue'
@@ -8,11 +8,22 @@ import { jobs } from './jobs'
 
 const app = Fastify({ logger: { level: 'warn' } })
 app.register(deferPlugin)
-app.register(queuePlugin, { jobs, connection: process.env.REDIS_URL })
+app.register(queuePlugin, { jobs, connection: process.env.QUEUE_URL })
 
-app.post<{ Params: { id: string } }>('/orders/:id', async (request, reply) => {
-  request.dispatch('sendReceipt', { orderId: request.params.id }, { attempts: 5 })
-  return reply.code(201).send({ id: request.params.id })
+// A payment provider may deliver an event twice. Its id makes that harmless.
+app.post<{ Body: { eventId: string, orderId: string } }>('/webhooks/paid', async (request, reply) => {
+  request.dispatch('sendReceipt', { orderId: request.body.orderId }, { id: `paid:${request.body.eventId}`, attempts: 5 })
+  return reply.code(204).send()
+})
+
+app.post<{ Params: { month: string } }>('/reports/:month', async (request, reply) => {
+  const { id } = request.dispatch('buildReport', { month: request.params.month }, { keepResult: true })
+  return reply.code(202).header('location', `/jobs/${id}`).send({ id })
+})
+
+app.get<{ Params: { id: string } }>('/jobs/:id', async (request, reply) => {
+  const job = await app.getJob(request.params.id)
+  return job?.name === 'buildReport' ? { state: job.state, result: job.result } : reply.callNotFound()
 })
 
 for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => app.close())

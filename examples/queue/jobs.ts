@@ -6,6 +6,11 @@ export const jobs = {
   async sendReceipt ({ orderId }: { orderId: string }, { signal, attempt }: JobContext): Promise<void> {
     await sleep(100, undefined, { signal }) // a mail server
     console.log(`receipt sent for order ${orderId} on attempt ${attempt}`)
+  },
+
+  async buildReport ({ month }: { month: string }, { signal }: JobContext) {
+    await sleep(300, undefined, { signal }) // a slow query
+    return { month, orders: 1 }
   }
 }
 

@@ -5,16 +5,16 @@ export const UnknownJob = createError<[string, string]>(
   "Unknown job %s. Check the spelling, or add it to the option 'jobs', which has: %s."
 )
 
-export const InvalidPayload = createError<[string, string]>(
+export const InvalidPayload = createError<[string, string, string]>(
   'FST_DEFER_INVALID_PAYLOAD',
-  'The payload of job %s cannot be carried as JSON: %s. Pass plain data, such as an id.',
+  'The %s of job %s cannot be carried as JSON: %s. Pass plain data, such as an id.',
   500,
   TypeError
 )
 
-export const PayloadTooLarge = createError<[string, number, number]>(
+export const PayloadTooLarge = createError<[string, string, number, number]>(
   'FST_DEFER_PAYLOAD_TOO_LARGE',
-  'The payload of job %s has %d bytes, and the limit is %d. Pass a reference to the data, or raise maxPayloadBytes.'
+  'The %s of job %s has %d bytes, and the limit is %d. Pass a reference to the data, or raise maxPayloadBytes.'
 )
 
 /** Clients see this message, so the reason goes in `cause`. */
@@ -29,7 +29,18 @@ export const UnknownFormat = createError<[string, number]>(
   'The stored job has format version %s, and this worker reads up to %d. Upgrade fastify-defer on the worker, then retry the job.'
 )
 
-export const MissingPeer = createError<[string]>(
+export const MissingPeer = createError<[string, string, string, string]>(
   'FST_DEFER_MISSING_PEER',
-  "The option 'connection' needs the package %s. Install it with: npm install bullmq ioredis"
+  "The option 'connection' needs the package %s, from version %s on, but %s. Install it with: npm install %s"
+)
+
+export const TooManyWaiting = createError<[number]>(
+  'FST_DEFER_DROPPED',
+  'A job was dropped because %d jobs are waiting in this process. Raise maxWaiting, or store the jobs with the option connection.',
+  503
+)
+
+export const NoQueue = createError(
+  'FST_DEFER_NO_SCOPE',
+  'dispatch() was called in a request or command that has no queue. Register fastify-defer/queue in its scope, and use app.runWithDefer() in place of the bare runWithDefer().'
 )

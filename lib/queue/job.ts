@@ -1,9 +1,15 @@
 import { randomUUID } from 'node:crypto'
-import type { Backoff, DispatchOptions, JobHandler } from '../../types/queue'
+import type { Backoff, Debounce, DispatchOptions, JobHandler } from '../../types/queue'
 import { InvalidArgument } from '../support/errors'
-import { checkArgument, checkOptions, isRecord, quote, string } from '../support/validate'
-import { InvalidPayload, PayloadTooLarge, UnknownJob } from './errors'
-import { defaults, dispatchRules, toBackoff } from './options'
+import { checkArgument, checkOptions, quote, string } from '../support/validate'
+import { UnknownJob } from './errors'
+import { toJson } from './json'
+import { dispatchRules } from './options'
+
+const DEFAULT_BACKOFF: Backoff = { type: 'exponential', delay: 1_000 }
+
+/** PostgreSQL counts them in an `integer`. */
+const MAX_ATTEMPTS = 2 ** 31 - 1
 
 /** A dispatched job, checked and with its payload copied. */
 export interface Job {
@@ -11,10 +17,15 @@ export interface Job {
   readonly name: string
   /** Missing if the job has no payload. */
   readonly json: string | undefined
-  readonly always: boolean | undefined
+  readonly options: DispatchOptions
   readonly attempts: number
   readonly backoff: Backoff
   readonly delay: number
+  readonly priority: number
+  /** Its key includes the job's name. */
+  readonly debounce: Debounce | undefined
+  /** Missing unless the result is to be kept. */
+  readonly maxResultBytes: number | undefined
 }
 
 export function handlerOf (handlers: Map<string, JobHandler>, name: string): JobHandler {
@@ -23,34 +34,25 @@ export function handlerOf (handlers: Map<string, JobHandler>, name: string): Job
   return handler
 }
 
-/** Left alone, `JSON.stringify` turns a Map into `{}` and NaN into `null`, and drops a function. */
-function refuseLossy (key: string, value: unknown): unknown {
-  if (value === undefined || value === null || typeof value === 'string' || typeof value === 'boolean') return value
-  if (Number.isFinite(value) || Array.isArray(value) || isRecord(value)) return value
-  const kind = typeof value === 'number' ? String(value) : Object.prototype.toString.call(value).slice('[object '.length, -1)
-  throw new TypeError(`found ${kind}${key === '' ? '' : ` at key ${quote(key)}`}`)
+function toBackoff (backoff: number | Backoff): Backoff {
+  return typeof backoff === 'number' ? { type: 'fixed', delay: Math.ceil(backoff) } : { type: backoff.type, delay: Math.ceil(backoff.delay) }
 }
 
-function toJson (name: string, payload: unknown, maxBytes: number): string | undefined {
-  let json: string | undefined
-  try {
-    json = JSON.stringify(payload, refuseLossy)
-  } catch (error) {
-    throw new InvalidPayload(quote(name), String(error).split('\n')[0]!.replace(/^\w*Error: /, ''))
-  }
-  const bytes = Buffer.byteLength(json ?? '')
-  if (bytes > maxBytes) throw new PayloadTooLarge(quote(name), bytes, maxBytes)
-  return json
-}
-
-export function payloadOf ({ json }: Job): unknown {
-  return json === undefined ? undefined : JSON.parse(json)
-}
-
-export function createJob (handlers: Map<string, JobHandler>, maxPayloadBytes: number, name: string, payload: unknown, options?: DispatchOptions): Job {
+export function createJob (handlers: Map<string, JobHandler>, maxBytes: number, name: string, payload: unknown, given: DispatchOptions | undefined): Job {
   checkArgument('The name in dispatch()', name, string)
   handlerOf(handlers, name)
-  const { always, attempts = defaults.attempts, backoff = defaults.backoff, delay = defaults.delay } =
-    checkOptions('dispatch()', options, dispatchRules, InvalidArgument)
-  return { id: randomUUID(), name, json: toJson(name, payload, maxPayloadBytes), always, attempts, backoff: toBackoff(backoff), delay }
+  const options = checkOptions('dispatch()', given, dispatchRules, InvalidArgument)
+  const { id = randomUUID(), attempts = 3, backoff, delay = 0, priority = 0, debounce, keepResult } = options
+  return {
+    id,
+    name,
+    json: toJson('payload', name, payload, maxBytes),
+    options,
+    attempts: Math.min(attempts, MAX_ATTEMPTS),
+    backoff: backoff === undefined ? DEFAULT_BACKOFF : toBackoff(backoff),
+    delay: Math.ceil(Math.max(delay, debounce?.ms ?? 0)),
+    priority,
+    debounce: debounce && { key: JSON.stringify([name, debounce.key]), ms: Math.ceil(debounce.ms) },
+    maxResultBytes: keepResult === true ? Math.min(maxBytes, Number.MAX_SAFE_INTEGER) : undefined
+  }
 }

@@ -1,6 +1,7 @@
-import type { Backoff, DispatchOptions, JobHandler, QueueOptions, WorkerOptions } from '../../types/queue'
+import type { DispatchOptions, JobHandler, QueueOptions, WorkerOptions } from '../../types/queue'
 import { MAX_DELAY } from '../support/async'
 import * as is from '../support/validate'
+import { connectionRule } from './backends/connection'
 
 export const PLUGIN = 'fastify-defer/queue'
 
@@ -8,40 +9,44 @@ export const defaults = {
   queueName: 'fastify-defer',
   enqueueTimeout: 2_000,
   maxPayloadBytes: 1024 * 1024,
-  attempts: 3,
-  backoff: { type: 'exponential', delay: 1_000 },
-  delay: 0
+  maxWaiting: 100_000,
+  fake: false
 } as const
 
-function isRedisUrl (text: string): boolean {
-  try {
-    const { protocol, hostname, pathname, username, password } = new URL(text)
-    decodeURIComponent(username + password)
-    return /^rediss?:$/.test(protocol) && hostname !== '' && /^(\/\d*)?$/.test(pathname)
-  } catch {
-    return false
-  }
-}
+const DAY = 24 * 60 * 60
 
-/** ioredis would pass over `url` and connect to localhost, and BullMQ cannot work under a `keyPrefix`. */
-function isRedisOptions (value: unknown): boolean {
-  return is.isRecord(value) && !('url' in value) && !value.keyPrefix && typeof value.on !== 'function'
-}
+/** How many finished jobs are kept, and for how many seconds. */
+export const retention = {
+  completed: { count: 1_000, age: DAY },
+  failed: { count: 10_000, age: 30 * DAY }
+} as const
 
-const connection: is.Rule = {
-  takes: 'a URL such as redis://user:password@host:6379/0, with special characters percent-encoded, or ioredis options (not a client, and without url or keyPrefix)',
-  accepts: (value) => typeof value === 'string' ? isRedisUrl(value) : isRedisOptions(value),
-  describe: (value) => typeof value === 'string' ? `another string (${value.length} characters, not shown as it may hold a password)` : is.describe(value)
-}
+/** A hundred years. */
+export const MAX_WAIT = 36_500 * DAY * 1_000
+
+/** BullMQ's limit. */
+const MAX_PRIORITY = 2 ** 21 - 1
 
 const jobs: is.Rule = {
   takes: 'an object with a function for each job name',
   accepts: (value) => typeof value === 'object' && value !== null && !Array.isArray(value) && !(value instanceof Map)
 }
 
-const queueName: is.Rule = {
-  takes: 'a string without a colon',
-  accepts: (value) => typeof value === 'string' && /^[^:]+$/.test(value)
+const wait: is.Rule = {
+  takes: 'a number of milliseconds from 0 to a hundred years',
+  accepts: (value) => typeof value === 'number' && value >= 0 && value <= MAX_WAIT
+}
+
+export const idRule: is.Rule = {
+  takes: 'a string of 1 to 256 characters',
+  accepts: (value) => typeof value === 'string' && /^.{1,256}$/su.test(value),
+  describe: (value) => typeof value === 'number' ? `${value} (convert it with String())` : is.describe(value)
+}
+
+/** An object with exactly these members. */
+function shape (members: Record<string, is.Rule>): is.Rule['accepts'] {
+  const entries = Object.entries(members)
+  return (value) => is.isRecord(value) && Object.keys(value).length === entries.length && entries.every(([key, rule]) => rule.accepts(value[key]))
 }
 
 const backoffType = is.oneOf('fixed', 'exponential')
@@ -50,29 +55,44 @@ export const dispatchRules: is.Rules<DispatchOptions> = {
   always: is.boolean,
   attempts: is.count,
   backoff: {
-    takes: `${is.milliseconds.takes}, or { type: ${backoffType.takes}, delay }`,
-    accepts: (value) => is.isRecord(value)
-      ? Object.keys(value).length === 2 && backoffType.accepts(value.type) && is.milliseconds.accepts(value.delay)
-      : is.milliseconds.accepts(value)
+    takes: `${wait.takes}, or { type: ${backoffType.takes}, delay }`,
+    accepts: (value) => wait.accepts(value) || shape({ type: backoffType, delay: wait })(value)
   },
-  delay: is.milliseconds
+  delay: wait,
+  id: idRule,
+  debounce: {
+    takes: `{ key, ms }, with ${idRule.takes} and a number of milliseconds above 0`,
+    accepts: shape({ key: idRule, ms: { ...wait, accepts: (value) => value !== 0 && wait.accepts(value) } })
+  },
+  priority: {
+    takes: `a whole number from 0 to ${MAX_PRIORITY}`,
+    accepts: (value) => value === 0 || (is.count.accepts(value) && (value as number) <= MAX_PRIORITY)
+  },
+  keepResult: is.boolean
 }
 
-export const pluginRules: is.Rules<QueueOptions> = {
+const sharedRules = {
   jobs,
-  connection,
-  queueName,
+  connection: connectionRule,
+  queueName: {
+    takes: 'a string without a colon',
+    accepts: (value) => typeof value === 'string' && /^[^:]+$/.test(value)
+  },
   enqueueTimeout: {
     takes: `a number of milliseconds from 1 to ${MAX_DELAY}`,
     accepts: (value) => is.milliseconds.accepts(value) && (value as number) >= 1
   },
-  maxPayloadBytes: is.limit
-}
+  maxPayloadBytes: is.limit,
+  telemetry: {
+    takes: "BullMQ's telemetry, such as new BullMQOtel(...) from bullmq-otel",
+    accepts: (value) => ['tracer', 'contextManager'].every((key) => key in Object(value))
+  }
+} satisfies Record<string, is.Rule>
+
+export const pluginRules: is.Rules<QueueOptions> = { ...sharedRules, maxWaiting: is.limit, fake: is.boolean }
 
 export const workerRules: is.Rules<WorkerOptions> = {
-  jobs,
-  connection,
-  queueName,
+  ...sharedRules,
   concurrency: is.count,
   shutdownTimeout: is.milliseconds,
   workerOptions: {
@@ -83,17 +103,9 @@ export const workerRules: is.Rules<WorkerOptions> = {
   onError: is.func
 }
 
-export function requireConnection (subject: string, value: unknown): void {
-  is.checkOption(`${subject}: option 'connection'`, value, connection)
-}
-
 export function checkJobs (subject: string, given: QueueOptions['jobs']): Map<string, JobHandler> {
   is.checkOption(`${subject}: option 'jobs'`, given, jobs)
   const handlers = new Map(Object.entries(given))
   for (const [name, handler] of handlers) is.checkOption(`${subject}: job ${is.quote(name)}`, handler, is.func)
   return handlers
-}
-
-export function toBackoff (backoff: number | Backoff): Backoff {
-  return typeof backoff === 'number' ? { type: 'fixed', delay: backoff } : { ...backoff }
 }

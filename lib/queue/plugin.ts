@@ -1,35 +1,64 @@
-import type { FastifyPluginAsync } from 'fastify'
+import { AsyncResource } from 'node:async_hooks'
+import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
-import type { AnyRequest } from '../../types/core'
-import type { DispatchOptions, QueueOptions } from '../../types/queue'
-import { addJob, assertCore, runOf } from '../add-on'
+import type { AnyRequest, Plugin } from '../../types/core'
+import type { DispatchOptions, JobHandler, QueueOptions } from '../../types/queue'
+import { assertCore, logProblem, runOf, schedulerOf, settingsOf } from '../add-on'
+import { noop } from '../support/async'
+import { InvalidOption } from '../support/errors'
 import { checkPluginOptions } from '../support/validate'
-import { runInProcess } from './in-process'
-import { createJob, handlerOf } from './job'
+import { Dispatcher, dispatchers, originOf } from './dispatch'
+import { openBackend } from './backends/open'
 import { checkJobs, defaults, PLUGIN, pluginRules } from './options'
-import { Producer } from './producer'
+import { BullMqStore } from './stores/bullmq'
+import { FakeStore } from './stores/fake'
+import { InProcessStore } from './stores/in-process'
+import type { Store } from './stores/store'
+
+function openStore (fastify: FastifyInstance, options: QueueOptions, handlers: Map<string, JobHandler>): Store {
+  const { fake, connection, queueName, enqueueTimeout, maxWaiting, telemetry } = { ...defaults, ...options }
+  if (fake) return new FakeStore()
+  if (connection === undefined) return new InProcessStore(handlers, schedulerOf(fastify)!, maxWaiting)
+  const store = new BullMqStore(openBackend(connection, queueName, fastify.log), enqueueTimeout, telemetry)
+  store.connect()
+  return store
+}
 
 const fastifyQueue: FastifyPluginAsync<QueueOptions> = async function fastifyQueue (fastify, given) {
   assertCore(fastify, PLUGIN)
-  const { jobs, connection, queueName, enqueueTimeout, maxPayloadBytes } = { ...defaults, ...checkPluginOptions(PLUGIN, given, pluginRules) }
-  const handlers = checkJobs(PLUGIN, jobs)
-  let producer: Producer | undefined
+  const options = checkPluginOptions(PLUGIN, given, pluginRules)
+  const handlers = checkJobs(PLUGIN, options.jobs)
+  const store = openStore(fastify, options, handlers)
+  fastify.addHook('onClose', () => store.close())
+  // Most likely an environment variable that is not set.
+  if ('connection' in given && store instanceof InProcessStore) {
+    logProblem(fastify, 'warn', {}, `${PLUGIN}: option 'connection' is undefined, so jobs run in this process and are not durable`)
+  }
+
+  const dispatcher = dispatchers.own(fastify).dispatcher = new Dispatcher(handlers, options.maxPayloadBytes ?? defaults.maxPayloadBytes, store)
+  const scheduler = schedulerOf(fastify)!
+  const bootContext = new AsyncResource('fastify-defer')
 
   fastify.decorateRequest('dispatch', function dispatch (this: AnyRequest, name: string, payload?: unknown, options?: DispatchOptions) {
-    const job = createJob(handlers, maxPayloadBytes, name, payload, options)
-    const run = runOf(this)
-    addJob(run, { name, durable: producer !== undefined }, job.always, () => producer === undefined
-      ? runInProcess(run, job, handlerOf(handlers, name))
-      : new Promise((resolve, reject) => producer!.store([job], (error) => error === undefined ? resolve() : reject(error))))
+    return dispatcher.dispatch(runOf(this), dispatcher.createJob(name, payload, options))
   })
 
-  if (connection !== undefined) {
-    producer = new Producer(connection, queueName, enqueueTimeout, fastify.log)
-    fastify.addHook('onClose', () => producer!.close())
-  } else if ('connection' in given) {
-    // Most likely an environment variable that is not set.
-    fastify.log.warn(`${PLUGIN}: option 'connection' is undefined, so jobs run in this process and are not durable`)
-  }
+  fastify.decorate('dispatch', async function dispatch (this: FastifyInstance, name: string, payload?: unknown, options?: DispatchOptions) {
+    const job = dispatcher.createJob(name, payload, options)
+    const add = (): Promise<void> => store.add(job, originOf({ log: this.log, scope: this }, settingsOf(this)))
+    // A job in process must not run inside the caller's request or transaction. A stored one keeps the caller's trace.
+    const added = store.isDurable ? add() : bootContext.runInAsyncScope(add)
+    const link = scheduler.track({ abandon: noop })
+    await added.finally(() => scheduler.untrack(link))
+    return { id: job.id }
+  })
+
+  fastify.decorate('getJob', ((id: string) => dispatcher.getJob(id)) as FastifyInstance['getJob'])
+
+  fastify.decorate('dispatchedJobs', function dispatchedJobs () {
+    if (store instanceof FakeStore) return store.list() as ReturnType<FastifyInstance['dispatchedJobs']>
+    throw new InvalidOption(`dispatchedJobs() lists the jobs of a fake queue. Register ${PLUGIN} with { fake: true }.`)
+  })
 }
 
-export const plugin = fp(fastifyQueue, { name: 'fastify-defer-queue', fastify: '5.x' })
+export const plugin: Plugin<QueueOptions> = fp(fastifyQueue, { name: 'fastify-defer-queue', fastify: '5.x' })

@@ -45,3 +45,12 @@ export function untilAborted (signal: AbortSignal, call: () => unknown): Promise
     Promise.resolve(call()).then(resolve, reject)
   })
 }
+
+/** Resolves when `promise` settles or the time is up. */
+export function atMost (ms: number, promise: Promise<unknown>): Promise<void> {
+  return new Promise((resolve) => {
+    const timer = setTimeout(resolve, ms)
+    const settle = (): void => resolve(clearTimeout(timer))
+    promise.then(settle, settle)
+  })
+}

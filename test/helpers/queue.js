@@ -3,7 +3,7 @@
 const { EventEmitter, once } = require('node:events')
 const { Queue, QueueEvents } = require('bullmq')
 const queuePlugin = require('fastify-defer/queue')
-const { buildApp } = require('./app')
+const { buildApp, nextTurn } = require('./app')
 const { HOST } = require('./client')
 
 /** A list that a test can wait on. */
@@ -23,10 +23,41 @@ function journal () {
   }
 }
 
+/** For the states of a server that no event announces. Resolves to the first truthy answer. */
+async function askUntil (ask) {
+  for (const giveUpAt = Date.now() + 30_000; Date.now() < giveUpAt; await nextTurn()) {
+    const answer = await ask()
+    if (answer) return answer
+  }
+  throw new Error(`never true: ${ask}`)
+}
+
+const jobIn = (app, id, state) => askUntil(() => app.getJob(id).then((job) => job?.state === state && job))
+
 async function queueApp (t, queueOptions, options, serverOptions) {
   const app = await buildApp(t, options, serverOptions)
   await app.register(queuePlugin, queueOptions)
   return app
+}
+
+/** An app whose route `/` dispatches a job. */
+async function shop (t, connection, options) {
+  const app = await queueApp(t, { jobs: { work () {} }, connection, ...options })
+  app.get('/', async (request) => request.dispatch('work', { card: 'payload-secret' }) && 'stored')
+  app.get('/health', async () => 'up')
+  return app
+}
+
+async function assertUnavailable (t, app) {
+  t.match((await app.inject('/')).json(), { statusCode: 503, code: 'FST_DEFER_QUEUE_UNAVAILABLE' })
+  t.equal((await app.inject('/health')).body, 'up')
+}
+
+/** Each failed request has waited for one attempt to reconnect, so this does not spin. */
+async function assertRecovers (t, app) {
+  let body
+  for (let tries = 0; tries < 20 && body !== 'stored'; tries++) body = (await app.inject('/')).body
+  t.equal(body, 'stored')
 }
 
 /** A worker whose `onError` reports and log lines are kept. It is closed with the test. */
@@ -53,4 +84,4 @@ function completions (t, redis) {
   return completed
 }
 
-module.exports = { journal, queueApp, startWorker, inspectQueue, completions }
+module.exports = { journal, askUntil, jobIn, queueApp, shop, assertUnavailable, assertRecovers, startWorker, inspectQueue, completions }

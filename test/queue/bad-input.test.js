@@ -17,13 +17,15 @@ test('bad options fail the boot', async (t) => {
   await t.rejects(Fastify().register(queuePlugin, { jobs }).ready(), { code: 'FST_DEFER_MISSING_CORE' })
   const bad = [
     { jobs: undefined }, { jobs: [] }, { jobs: new Map() }, { jobs: { work: 'path' } }, { queueName: 'a:b' }, { queueName: '' }, { enqueueTimeout: 0 }, { enqueueTimeout: '2000' },
-    { maxPayloadBytes: -1 }, { connection: 6379 }, { connection: null }, { connection: { url: 'x' } }, { connection: { keyPrefix: 'x' } }, { connection: new EventEmitter() }, { redis: '' }
+    { maxPayloadBytes: -1 }, { connection: 6379 }, { connection: null }, { connection: { url: 'x' } }, { connection: { keyPrefix: 'x' } }, { connection: new EventEmitter() }, { redis: '' },
+    { connection: { defineCommand () {}, options: { keyPrefix: 'x' } } }, { connection: { connectTimeout: 'soon' } }, { telemetry: {} }, { fake: 1 }, { maxWaiting: 0 }
   ]
   for (const options of bad) await t.rejects(boot({ jobs, ...options }), invalidOption, inspect(options))
 })
 
 test('a bad URL fails the boot without showing its password', async (t) => {
-  const urls = ['', 'user:hunter2@127.0.0.1', 'http://:hunter2@127.0.0.1', 'redis://:hunter2@', 'redis:hunter2', 'redis://:hunter2@127.0.0.1:port', 'redis://:hunter2%@127.0.0.1', 'redis://:hunter2@127.0.0.1/db']
+  const urls = ['', 'user:hunter2@127.0.0.1', 'http://:hunter2@127.0.0.1', 'redis://:hunter2@', 'redis:hunter2', 'redis://:hunter2@127.0.0.1:port', 'redis://:hunter2%@127.0.0.1', 'redis://:hunter2@127.0.0.1/db',
+    'redis://:hunter2@127.0.0.1?connectTimeout=soon', 'redis://:hunter2@127.0.0.1?keyPrefix=a', 'redis://:hunter2@127.0.0.1?retryStrategy=none', 'postgres:hunter2', 'postgres://app:hunter2%@127.0.0.1']
   for (const connection of urls) {
     for (const error of [await boot({ jobs, connection }).catch((error) => error), await queuePlugin.createWorker({ jobs, connection }).catch((error) => error)]) {
       t.match(error, { ...invalidOption, message: /'connection' takes a URL/ })
@@ -61,7 +63,12 @@ test('a bad dispatch throws at the call, shows no payload and loses no other job
     [['work', {}, { attempts: 0 }], 'INVALID_ARGUMENT', /'attempts'/],
     [['work', {}, { backoff: { type: 'linear', delay: 1 } }], 'INVALID_ARGUMENT', /'backoff'/],
     [['work', {}, { delay: -1 }], 'INVALID_ARGUMENT', /'delay'/],
-    [['work', {}, { priority: 1 }], 'INVALID_ARGUMENT', /no option 'priority'/]
+    [['work', { at: new Date(NaN) }], 'INVALID_PAYLOAD', /found an invalid Date at key 'at'/],
+    [['work', {}, { jobId: 'a' }], 'INVALID_ARGUMENT', /no option 'jobId'/],
+    [['work', {}, { id: 42 }], 'INVALID_ARGUMENT', /'id'.*42 \(convert it with String/],
+    ...['', 'x'.repeat(257)].map((id) => [['work', {}, { id }], 'INVALID_ARGUMENT', /1 to 256 characters/]),
+    ...[-1, 1.5, 2 ** 21].map((priority) => [['work', {}, { priority }], 'INVALID_ARGUMENT', /'priority'/]),
+    ...[100, { key: 'a' }, { key: 'a', ms: 0 }, { key: 1, ms: 1 }].map((debounce) => [['work', {}, { debounce }], 'INVALID_ARGUMENT', /'debounce' takes { key, ms }/])
   ]
   app.get('/', async (request) => {
     request.dispatch('work', 'é'.repeat(49))
@@ -74,7 +81,7 @@ test('a bad dispatch throws at the call, shows no payload and loses no other job
 
 test('the default payload limit is 1 MiB', async (t) => {
   const app = await queueApp(t, { jobs })
-  app.get('/:length', async (request) => request.dispatch('work', 'x'.repeat(request.params.length)) ?? '')
+  app.get('/:length', async (request) => request.dispatch('work', 'x'.repeat(request.params.length)) && '')
   t.equal((await call(app, `/${2 ** 20 - 2}`)).statusCode, 200)
   t.equal((await call(app, `/${2 ** 20 - 1}`)).json().code, 'FST_DEFER_PAYLOAD_TOO_LARGE')
 })

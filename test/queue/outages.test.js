@@ -7,36 +7,16 @@ const { test } = require('tap')
 const deferPlugin = require('fastify-defer')
 const queuePlugin = require('fastify-defer/queue')
 const { bareApp, call, latch } = require('../helpers/app')
-const { startFixture } = require('../helpers/child')
 const { HOST } = require('../helpers/client')
-const { inspectQueue, journal, queueApp, startWorker } = require('../helpers/queue')
+const { assertRecovers, assertUnavailable, inspectQueue, journal, shop, startWorker } = require('../helpers/queue')
 const { needsRedis, startRedis, stoppedRedis } = require('../helpers/redis')
 
 const jobs = { work () {} }
 
-async function shop (t, connection, options) {
-  const app = await queueApp(t, { jobs, connection, ...options })
-  app.get('/', async (request) => request.dispatch('work', { card: 'payload-secret' }) ?? 'stored')
-  app.get('/health', async () => 'up')
-  return app
-}
-
-async function assertUnavailable (t, app) {
-  t.match((await app.inject('/')).json(), { statusCode: 503, code: 'FST_DEFER_QUEUE_UNAVAILABLE' })
-  t.equal((await app.inject('/health')).body, 'up')
-}
-
-/** Each failed request has waited for one attempt to reconnect, so this does not spin. */
-async function assertRecovers (t, app) {
-  let body
-  for (let tries = 0; tries < 20 && body !== 'stored'; tries++) body = (await app.inject('/')).body
-  t.equal(body, 'stored')
-}
-
 test('with Redis down, only successes that dispatched become 503, and every loss is reported', async (t) => {
   const app = await shop(t, { host: HOST, port: (await stoppedRedis(t)).port })
-  app.get('/deferring', async (request) => request.defer(() => t.fail('the request failed')) && (request.dispatch('work') ?? ''))
-  app.get('/failing', async (request, reply) => request.dispatch('work', {}, { always: true }) ?? reply.code(409).send('conflict'))
+  app.get('/deferring', async (request) => request.defer(() => t.fail('the request failed')) && (request.dispatch('work') && ''))
+  app.get('/failing', async (request, reply) => request.dispatch('work', {}, { always: true }) && reply.code(409).send('conflict'))
   app.get('/late', async (request) => request.defer(() => request.dispatch('work')) && 'answered')
   await assertUnavailable(t, app)
   t.equal((await call(app, '/deferring')).statusCode, 503)
@@ -56,12 +36,12 @@ test("a hook that runs before the core plugin's can dispatch", async (t) => {
 })
 
 test('a missing peer dependency fails the boot and says what to install', async (t) => {
-  const resolve = Module._resolveFilename
+  const load = Module._load
   for (const missing of ['bullmq', 'ioredis']) {
-    Module._resolveFilename = (name, ...rest) => resolve.call(Module, name === missing ? 'not-installed' : name, ...rest)
+    Module._load = (name, ...rest) => load.call(Module, name === missing ? 'not-installed' : name, ...rest)
     await t.rejects(shop(t, 'redis://127.0.0.1:1'), { code: 'FST_DEFER_MISSING_PEER', message: new RegExp(`package ${missing}.*npm install bullmq ioredis`) })
   }
-  Module._resolveFilename = resolve
+  Module._load = load
 })
 
 test('a host whose addresses all refuse is logged with the reason', async (t) => {
@@ -79,7 +59,7 @@ test('the first request after a healthy boot is stored before it is answered, in
   t.equal((await app.inject('/')).body, 'stored')
   const stored = await inspectQueue(t, redis, 'mail').getWaiting()
   t.match(stored, { length: 1, 0: { name: 'work', opts: { attempts: 3, backoff: { type: 'exponential', delay: 1000 } } } })
-  t.strictSame(stored[0].data, { v: 1, payload: { card: 'payload-secret' } })
+  t.strictSame(stored[0].data, { v: 1, payload: { card: 'payload-secret' }, reqId: 'req-1' })
 })
 
 test('the app boots with Redis down, and recovers from that and from a later stop', needsRedis, async (t) => {
@@ -101,7 +81,7 @@ test('a job whose deadline passed before Redis came back is never sent', needsRe
   const redis = await stoppedRedis(t)
   const refused = latch()
   const app = await shop(t, { host: HOST, port: redis.port, retryStrategy: () => refused.open() ?? 1000 }, { enqueueTimeout: 200 })
-  app.get('/early', async (request) => request.dispatch('work', 'early') ?? '')
+  app.get('/early', async (request) => request.dispatch('work', 'early') && '')
   await refused
   t.equal((await app.inject('/early')).statusCode, 503)
   await redis.start()
@@ -172,17 +152,3 @@ test('a worker starts with Redis down and takes jobs once it is up', needsRedis,
   t.strictSame(await ran.until(1), [{ card: 'payload-secret' }])
   t.match(logs.entries.at(-1), { level: 'info', msg: /Redis is back/ })
 })
-
-for (const state of ['healthy', 'never up', 'stopped', 'frozen']) {
-  test(`with Redis ${state}, an app and a worker close and their processes end`, needsRedis, async (t) => {
-    const redis = await stoppedRedis(t)
-    if (state !== 'never up') await redis.start()
-    const app = await startFixture(t, 'durable-app.js', [redis.url, 2000])
-    const worker = await startFixture(t, 'stuck-worker.js', [redis.url, '{}'])
-    await fetch(`${app.message}/0`, { method: 'POST' }).then((response) => response.text())
-    if (state === 'stopped') await redis.stop()
-    if (state === 'frozen') redis.freeze()
-    for (const { child } of [app, worker]) child.kill('SIGTERM')
-    t.match(await Promise.all([app.exited, worker.exited]), [{ code: 0 }, { code: 0 }])
-  })
-}

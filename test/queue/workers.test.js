@@ -1,51 +1,15 @@
 'use strict'
 
-const { once } = require('node:events')
 const { test } = require('tap')
 const { Redis } = require('ioredis')
 const { createWorker } = require('fastify-defer/queue')
 const storedV1 = require('../fixtures/stored-job-v1.json')
 const { latch, never } = require('../helpers/app')
-const { loadUntilGone, printed, startFixture, startNode } = require('../helpers/child')
-const { completions, inspectQueue, journal, startWorker } = require('../helpers/queue')
+const { printed, startFixture, startNode } = require('../helpers/child')
+const { askUntil, completions, inspectQueue, journal, startWorker } = require('../helpers/queue')
 const { needsRedis, startRedis } = require('../helpers/redis')
 
 const add = (queue, payload, options) => queue.add('work', { v: 1, payload }, options)
-
-/** For the states of Redis that no event announces. */
-async function askUntil (ask) {
-  for (let tries = 0; tries < 10_000; tries++) if (await ask()) return
-  throw new Error(`never true: ${ask}`)
-}
-
-test('when the app is killed under load, every acknowledged job runs and no failed request left one', needsRedis, async (t) => {
-  const redis = await startRedis(t)
-  const { child, message: url } = await startFixture(t, 'durable-app.js', [redis.url, 20_000])
-  const acknowledged = []
-  await loadUntilGone((id) => `${url}/${id}`, (id, status) => {
-    if (status === 200 && acknowledged.push(id) === 300) child.kill('SIGKILL')
-  })
-
-  const stored = await inspectQueue(t, redis).count()
-  const ran = journal()
-  await startWorker(t, { jobs: { record: ran.add }, connection: redis.url, concurrency: 10 })
-  await ran.until(stored)
-  t.ok(acknowledged.length >= 300)
-  t.strictSame(acknowledged.flatMap((id) => [`${id}a`, `${id}b`]).filter((job) => !ran.entries.includes(job)), [])
-  t.strictSame(ran.entries.filter((job) => parseInt(job) % 3 === 2), [])
-})
-
-test('when a worker is killed in mid-job, another finishes that job', needsRedis, async (t) => {
-  const redis = await startRedis(t)
-  const workerOptions = { lockDuration: 300, stalledInterval: 100 }
-  const { child } = await startFixture(t, 'stuck-worker.js', [redis.url, JSON.stringify({ workerOptions })])
-  const started = printed(child, /started (.+)\./)
-  await add(inspectQueue(t, redis))
-  const [, id] = await started
-  child.kill('SIGKILL')
-  await startWorker(t, { jobs: { work () {} }, connection: redis.url, workerOptions })
-  t.strictSame(await completions(t, redis).until(1), [id])
-})
 
 test('two workers share a queue, and each job runs once', needsRedis, async (t) => {
   const redis = await startRedis(t)
@@ -165,14 +129,15 @@ test('workerOptions that BullMQ refuses leave no connection open', needsRedis, a
   await t.rejects(createWorker({ jobs: {}, connection, workerOptions: { stalledInterval: 0 } }), { code: 'FST_DEFER_INVALID_OPTION', message: /stalledInterval/ })
 })
 
-for (const durable of [false, true]) {
-  test(`the queue example sends a receipt ${durable ? 'from its worker' : 'in process'}`, durable ? needsRedis : {}, async (t) => {
-    const variables = ['PORT=0', ...(durable ? [`REDIS_URL=${(await startRedis(t)).url}`] : [])]
-    const children = (durable ? ['app', 'worker'] : ['app']).map((name) => startNode(t, ['--require', 'tsx/cjs', `examples/queue/${name}.ts`], variables).child)
-    const sent = printed(children.at(-1), /receipt sent for order 42 on attempt 1/)
-    const [url] = await printed(children[0], /http:\S+(?=\n)/)
-    t.strictSame(await (await fetch(`${url}/orders/42`, { method: 'POST' })).json(), { id: '42' })
-    await sent
-    t.strictSame(await Promise.all(children.map((child) => child.kill('SIGTERM') && once(child, 'exit'))), children.map(() => [0, null]))
+for (const store of ['process', 'Redis']) {
+  test(`the queue example runs in ${store}: a repeated webhook runs once, and a report is polled`, store === 'Redis' ? needsRedis : {}, async (t) => {
+    const variables = ['PORT=0', ...(store === 'Redis' ? [`QUEUE_URL=${(await startRedis(t)).url}`] : [])]
+    const processes = (store === 'Redis' ? ['app', 'worker'] : ['app']).map((name) => startNode(t, ['--require', 'tsx/cjs', `examples/queue/${name}.ts`], variables))
+    const [url] = await printed(processes[0].child, /http:\S+(?=\n)/)
+    const client = await startNode(t, ['--require', 'tsx/cjs', 'examples/queue/client.ts', url]).exited
+    t.match(client, { code: 0, stdout: /delivery 1: 204.*delivery 2: 204.*202.*completed {"month":"2026-11","orders":1}/s })
+    for (const { child } of processes) child.kill('SIGTERM')
+    const ends = await Promise.all(processes.map(({ exited }) => exited))
+    t.strictSame([ends.map(({ code }) => code), ends.at(-1).stdout.match(/receipt sent.*/g)], [processes.map(() => 0), ['receipt sent for order 42 on attempt 1']])
   })
 }

@@ -1,44 +1,14 @@
 'use strict'
 
 const { Readable } = require('node:stream')
-const { test } = require('tap')
+const tap = require('tap')
 const { defer } = require('fastify-defer')
 const { call, latch, nextTurn } = require('../helpers/app')
 const { transports } = require('../helpers/client')
-const { journal, queueApp, startWorker } = require('../helpers/queue')
-const { needsRedis, startRedis } = require('../helpers/redis')
+const { journal } = require('../helpers/queue')
+const { everyStore, notingApp } = require('../helpers/stores')
 
-/** Each returns the app, and the reports of whatever runs its jobs. */
-const modes = {
-  async 'in process' (t, jobs, options, serverOptions) {
-    const reports = journal()
-    const app = await queueApp(t, { jobs }, { ...options, onError: (error, details) => reports.add({ error, ...details }) }, serverOptions)
-    return { app, reports }
-  },
-  async 'on BullMQ' (t, jobs, options, serverOptions) {
-    const { url: connection } = await startRedis(t)
-    const { reports } = await startWorker(t, { jobs, connection })
-    return { app: await queueApp(t, { jobs, connection }, options, serverOptions), reports }
-  }
-}
-
-for (const [mode, start] of Object.entries(modes)) {
-  const testOptions = mode === 'on BullMQ' ? needsRedis : {}
-
-  /** An app with a job `note`. `noted()` returns all the notes, by waiting for one more that is dispatched last. */
-  async function notingApp (t, ...args) {
-    const notes = journal()
-    const { app } = await start(t, { note: (text) => notes.add(text) }, ...args)
-    app.get('/last', async (request) => request.dispatch('note', 'last') ?? '')
-    async function noted () {
-      await app.drainDeferred()
-      await app.inject('/last')
-      await notes.until((entries) => entries.includes('last'))
-      return notes.entries.splice(0).slice(0, -1)
-    }
-    return { app, noted }
-  }
-
+for (const [mode, testOptions, start] of everyStore(tap)) {
   /** Dispatches from one request. */
   async function dispatching (t, jobs, dispatch) {
     const { app, reports } = await start(t, jobs)
@@ -47,8 +17,8 @@ for (const [mode, start] of Object.entries(modes)) {
     return reports
   }
 
-  test(`${mode}: the status decides, unless the call or the route says always`, testOptions, async (t) => {
-    const { app, noted } = await notingApp(t)
+  tap.test(`${mode}: the status decides, unless the call or the route says always`, testOptions, async (t) => {
+    const { app, noted } = await notingApp(t, start)
     const handler = async (request) => {
       for (const always of [undefined, true, false]) request.dispatch('note', String(always), { always })
       return new Response(null, { status: Number(request.params.status) })
@@ -62,11 +32,11 @@ for (const [mode, start] of Object.entries(modes)) {
     }
   })
 
-  test(`${mode}: the status that middleware and later hooks leave is the one that counts`, testOptions, async (t) => {
-    const { app, noted } = await notingApp(t)
+  tap.test(`${mode}: the status that middleware and later hooks leave is the one that counts`, testOptions, async (t) => {
+    const { app, noted } = await notingApp(t, start)
     await app.register(require('fastify-defer/middleware'))
     const middleware = async (_request, reply, next) => { await next().then(nextTurn).then(() => reply.code(403).statusCode) }
-    app.get('/refused', { config: { middleware } }, async (request) => request.dispatch('note', 'refused') ?? '')
+    app.get('/refused', { config: { middleware } }, async (request) => request.dispatch('note', 'refused') && '')
     app.get('/rescued', { onSend: async (_request, reply) => { reply.code(200) } }, async (request) => {
       request.dispatch('note', 'rescued')
       throw new Error('failed')
@@ -77,8 +47,8 @@ for (const [mode, start] of Object.entries(modes)) {
   })
 
   for (const [transport, { start: request, server }] of Object.entries(transports)) {
-    test(`${mode}: a hang-up over ${transport} changes nothing`, testOptions, async (t) => {
-      const { app, noted } = await notingApp(t, {}, server)
+    tap.test(`${mode}: a hang-up over ${transport} changes nothing`, testOptions, async (t) => {
+      const { app, noted } = await notingApp(t, start, {}, server)
       let started, left
       app.get('/blocker', () => left)
       app.post('/:status', async (request, reply) => {
@@ -99,8 +69,8 @@ for (const [mode, start] of Object.entries(modes)) {
     })
   }
 
-  test(`${mode}: jobs of hijacked replies, streams and callbacks follow the outcome`, testOptions, async (t) => {
-    const { app, noted } = await notingApp(t)
+  tap.test(`${mode}: jobs of hijacked replies, streams and callbacks follow the outcome`, testOptions, async (t) => {
+    const { app, noted } = await notingApp(t, start)
     app.get('/hijacked/:status', (request, reply) => {
       request.dispatch('note', request.url)
       reply.hijack().raw.writeHead(Number(request.params.status)).end()
@@ -117,7 +87,7 @@ for (const [mode, start] of Object.entries(modes)) {
     t.strictSame(await noted(), ['/hijacked/200', '/callback/200', '/stream'])
   })
 
-  test(`${mode}: the payload is copied through JSON at the call, and anew for each attempt`, testOptions, async (t) => {
+  tap.test(`${mode}: the payload is copied through JSON at the call, and anew for each attempt`, testOptions, async (t) => {
     const seen = journal()
     const jobs = {
       mutate (payload, { attempt }) {
@@ -137,7 +107,7 @@ for (const [mode, start] of Object.entries(modes)) {
     t.strictSame(await seen.until(7), [undefined, null, 0, false, 'text\u0000\ud800', copy, copy])
   })
 
-  test(`${mode}: a failing job gets three attempts under one id, then one report`, testOptions, async (t) => {
+  tap.test(`${mode}: a failing job gets three attempts under one id, then one report`, testOptions, async (t) => {
     const attempts = []
     const flaky = (_payload, { attempt, id, signal, log }) => {
       attempts.push({ attempt, id, usable: !signal.aborted && typeof log.info === 'function' })
@@ -149,7 +119,7 @@ for (const [mode, start] of Object.entries(modes)) {
     t.strictSame(attempts, [1, 2, 3].map((attempt) => ({ attempt, id: attempts[0].id, usable: true })))
   })
 
-  test(`${mode}: attempts sets the limit, and an UnrecoverableError ends it`, testOptions, async (t) => {
+  tap.test(`${mode}: attempts sets the limit, and an UnrecoverableError ends it`, testOptions, async (t) => {
     const attempts = []
     const jobs = {
       falsy: (_payload, { attempt }) => attempts.push(`falsy ${attempt}`) && Promise.reject(), // eslint-disable-line prefer-promise-reject-errors
@@ -163,7 +133,7 @@ for (const [mode, start] of Object.entries(modes)) {
     t.strictSame(attempts.sort(), ['falsy 1', 'falsy 2', 'hopeless 1'])
   })
 
-  test(`${mode}: a delayed job waits, and holds nothing else up`, testOptions, async (t) => {
+  tap.test(`${mode}: a delayed job waits, and holds nothing else up`, testOptions, async (t) => {
     const ran = journal()
     const dispatched = Date.now()
     await dispatching(t, { note: (text) => ran.add([text, Date.now() - dispatched]) }, (request) => {
@@ -174,7 +144,7 @@ for (const [mode, start] of Object.entries(modes)) {
     t.ok(ran.entries[1][1] >= 499, 'not before its time')
   })
 
-  test(`${mode}: defer() in a job follows each attempt's outcome`, testOptions, async (t) => {
+  tap.test(`${mode}: defer() in a job follows each attempt's outcome`, testOptions, async (t) => {
     const ran = []
     const job = (_payload, { attempt }) => {
       defer(() => ran.push(`plain ${attempt}`))

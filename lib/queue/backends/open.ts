@@ -1,0 +1,12 @@
+import type { Logger } from '../../../types/core'
+import type { Connection } from '../../../types/queue'
+import type { Backend } from './backend'
+import { targetOf } from './connection'
+import { PostgresBackend } from './postgres'
+import { RedisBackend } from './redis'
+
+/** Loads the packages that `connection` needs. It does not connect yet. */
+export function openBackend (connection: Connection, queueName: string, log: Logger): Backend {
+  const target = targetOf(connection)
+  return target.kind === 'postgres' ? new PostgresBackend(target.url, queueName, log) : new RedisBackend(target, queueName, log)
+}

@@ -1,0 +1,100 @@
+import { AsyncResource } from 'node:async_hooks'
+import type { JobHandler, JobRecord } from '../../../types/queue'
+import type { Scheduler } from '../../add-on'
+import { Abandoned } from '../../support/errors'
+import { List } from '../../support/list'
+import { TooManyWaiting } from '../errors'
+import { handlerOf, type Job } from '../job'
+import { fromJson } from '../json'
+import { History, type Finished } from './history'
+import { LocalJob, type LocalJobOwner } from './local-job'
+import type { Origin, Store } from './store'
+
+/** Runs jobs in the app's own slots, and does for them what BullMQ does for stored ones. */
+export class InProcessStore implements Store, LocalJobOwner {
+  readonly isDurable = false
+  readonly scheduler: Scheduler
+  readonly context = new AsyncResource('fastify-defer')
+  readonly #handlers: Map<string, JobHandler>
+  readonly #maxWaiting: number
+  readonly #unfinished = new Map<string, LocalJob>()
+  readonly #history = new History()
+  /** By key, the latest debounced job and the end of its window. */
+  readonly #debounced = new Map<string, { local: LocalJob, until: number }>()
+  /** By priority, the jobs that wait only for a slot. */
+  readonly #due = new Map<number, List<LocalJob>>()
+  #running = 0
+
+  constructor (handlers: Map<string, JobHandler>, scheduler: Scheduler, maxWaiting: number) {
+    this.#handlers = handlers
+    this.scheduler = scheduler
+    this.#maxWaiting = maxWaiting
+  }
+
+  /** A request stays pending until its job has ended or begins to wait. */
+  async add (job: Job, origin: Origin): Promise<void> {
+    const { id, name, debounce } = job
+    if (this.#unfinished.has(id) || this.#history.get(id) !== undefined) {
+      this.scheduler.stats.skipped++
+      return
+    }
+    const earlier = debounce && this.#debounced.get(debounce.key)
+    if (earlier !== undefined && earlier.local.attempts === 0 && Date.now() < earlier.until) earlier.local.skip()
+
+    const { closed } = this.scheduler
+    if (closed || this.#unfinished.size - this.#running >= this.#maxWaiting) {
+      const error = closed ? new Abandoned() : new TooManyWaiting(this.#maxWaiting)
+      this.scheduler.lose(closed ? 'abandoned' : 'dropped', error, { callback: name, job: name, jobId: id }, origin, origin.settings.onError)
+      throw error
+    }
+
+    await new Promise<void>((resolve) => {
+      const local = new LocalJob(job, handlerOf(this.#handlers, name), origin, this, resolve)
+      this.#unfinished.set(id, local)
+      if (debounce !== undefined) this.#debounced.set(debounce.key, { local, until: Date.now() + debounce.ms })
+      local.wait(job.delay)
+      if (origin.isRequest !== true) resolve()
+    })
+  }
+
+  async get (id: string): Promise<JobRecord | undefined> {
+    const local = this.#unfinished.get(id)
+    if (local !== undefined) return { id, name: local.job.name, state: local.state as 'waiting' | 'running', attempts: local.attempts, result: undefined, error: local.error }
+    const finished = this.#history.get(id)
+    return finished && { ...finished, result: fromJson(finished.result) }
+  }
+
+  /** The app's shutdown has waited for the jobs already. */
+  async close (): Promise<void> {}
+
+  onDue (local: LocalJob): void {
+    const { priority } = local.job
+    if (!this.#due.has(priority)) this.#due.set(priority, new List())
+    this.#due.get(priority)!.push(local)
+    this.scheduler.acquire(this)
+  }
+
+  /** Each job that comes due asks for one slot, which goes to the most urgent. */
+  start (): void {
+    let priority = Infinity
+    for (const candidate of this.#due.keys()) priority = Math.min(priority, candidate)
+    const list = this.#due.get(priority)!
+    const link = list.first!
+    list.remove(link)
+    if (list.first === undefined) this.#due.delete(priority)
+    if (link.value.state === 'ended') return this.scheduler.release()
+
+    this.#running++
+    link.value.attempt().finally(() => {
+      this.#running--
+      this.scheduler.release()
+    })
+  }
+
+  onEnded (local: LocalJob, record: Finished | undefined): void {
+    const { id, debounce } = local.job
+    this.#unfinished.delete(id)
+    if (debounce !== undefined && this.#debounced.get(debounce.key)?.local === local) this.#debounced.delete(debounce.key)
+    if (record !== undefined) this.#history.add(record)
+  }
+}

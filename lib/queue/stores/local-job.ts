@@ -1,0 +1,142 @@
+import { AsyncResource } from 'node:async_hooks'
+import type { AnyRequest } from '../../../types/core'
+import type { JobHandler } from '../../../types/queue'
+import { functionName, type Loss, type Scheduler, type Unfinished } from '../../add-on'
+import { MAX_DELAY } from '../../support/async'
+import { Abandoned } from '../../support/errors'
+import type { Link } from '../../support/list'
+import { messageOf, RETRY_MESSAGE, runAttempt, type Kept } from '../attempt'
+import type { Job } from '../job'
+import { fromJson } from '../json'
+import { MAX_WAIT } from '../options'
+import type { Finished } from './history'
+import type { Origin } from './store'
+
+export interface LocalJobOwner {
+  readonly scheduler: Scheduler
+  /** An async context that belongs to no request. */
+  readonly context: AsyncResource
+  /** The job wants a slot, in which to call `attempt`. */
+  onDue (local: LocalJob): void
+  /** There is no record of a job that was replaced. */
+  onEnded (local: LocalJob, record: Finished | undefined): void
+}
+
+/** BullMQ's own formula. */
+function backoffAfter (attempt: number, { backoff }: Job): number {
+  return backoff.type === 'fixed' || backoff.delay === 0 ? backoff.delay : Math.min(backoff.delay * 2 ** (attempt - 1), MAX_WAIT)
+}
+
+/** The same origin, which no longer keeps its request in memory. Once that has gone, reports get a summary of it. */
+function weakened ({ request, ...rest }: Origin): Origin {
+  if (request === undefined) return rest
+  const [reference, summary] = [new WeakRef(request), { id: request.id, method: request.method, url: request.url, log: request.log }]
+  return { ...rest, get request () { return reference.deref() ?? summary as AnyRequest } }
+}
+
+/** One job in this process, from its delay through its attempts to its verdict. */
+export class LocalJob implements Unfinished {
+  readonly job: Job
+  state: 'waiting' | 'running' | 'ended' = 'waiting'
+  attempts = 0
+  error: string | undefined
+  dueAt = 0
+
+  readonly #handler: JobHandler
+  readonly #owner: LocalJobOwner
+  readonly #link: Link<Unfinished>
+  #origin: Origin
+  #context = new AsyncResource('fastify-defer')
+  /** Ends the request's wait for this job. */
+  #letGo: (() => void) | undefined
+  #timer: NodeJS.Timeout | undefined
+  #shutdown: AbortController | undefined
+
+  constructor (job: Job, handler: JobHandler, origin: Origin, owner: LocalJobOwner, letGo: (() => void) | undefined) {
+    this.job = job
+    this.#handler = handler
+    this.#origin = origin
+    this.#owner = owner
+    this.#letGo = letGo
+    this.#link = owner.scheduler.track(this)
+  }
+
+  wait (ms: number): void {
+    this.state = 'waiting'
+    this.dueAt = Date.now() + ms
+    if (this.#owner.scheduler.isTooLate(this.dueAt)) return this.abandon()
+    if (ms === 0) return this.#owner.onDue(this)
+
+    // A serverless host would freeze the job with the process, so there a short wait is still the request's.
+    const { isServerless, settings: { timeout } } = this.#origin
+    if (isServerless !== true || ms > (timeout || Infinity)) this.#leaveRequest()
+    this.#context.runInAsyncScope(this.#sleep, this, ms)
+  }
+
+  /** Resolves when the slot is free again. */
+  attempt (): Promise<void> {
+    const { job } = this
+    const origin = this.#origin
+    const { signal } = this.#shutdown = new AbortController()
+    this.state = 'running'
+    return this.#context.runInAsyncScope(() => runAttempt({
+      ...job, handler: this.#handler, payload: fromJson(job.json), attempt: ++this.attempts, origin, shutdown: signal, timeout: origin.settings.timeout!
+    }).then((kept) => this.#complete(kept), (error) => this.#onFailed(error)))
+  }
+
+  abandon (): void {
+    const reason = new Abandoned()
+    this.#lose('abandoned', reason)
+    this.#shutdown?.abort(reason)
+  }
+
+  /** A later job has taken its place. */
+  skip (): void {
+    this.#owner.scheduler.stats.skipped++
+    this.#end(undefined)
+  }
+
+  #sleep (ms: number): void {
+    this.#timer = setTimeout(() => ms > MAX_DELAY ? this.#sleep(ms - MAX_DELAY) : this.#owner.onDue(this), Math.min(ms, MAX_DELAY))
+  }
+
+  #leaveRequest (): void {
+    this.#origin = weakened(this.#origin)
+    this.#context = this.#owner.context
+    this.#letGo?.()
+    this.#letGo = this.#shutdown = undefined
+  }
+
+  #complete (kept: Kept | undefined): void {
+    if (this.state === 'ended') return
+    this.#owner.scheduler.stats.completed++
+    this.error = kept?.error ?? this.error
+    this.#end('completed', kept?.json)
+  }
+
+  #onFailed (error: unknown): void {
+    if (this.state === 'ended') return
+    const { job, attempts } = this
+    // By its name, BullMQ knows the error that means "do not retry".
+    if (attempts === job.attempts || Object(error).name === 'UnrecoverableError') return this.#lose('failed', error)
+    this.error = messageOf(error)
+    this.#origin.log.warn({ err: error, job: job.name, jobId: job.id, attempt: attempts }, RETRY_MESSAGE)
+    this.wait(backoffAfter(attempts, job))
+  }
+
+  #lose (loss: Loss, error: unknown): void {
+    const { name, id } = this.job
+    this.error = messageOf(error)
+    this.#owner.scheduler.lose(loss, error, { callback: name, function: functionName(this.#handler), job: name, jobId: id }, this.#origin, this.#origin.settings.onError)
+    this.#end('failed')
+  }
+
+  #end (state: Finished['state'] | undefined, result?: string): void {
+    const { job: { id, name }, attempts, error } = this
+    this.state = 'ended'
+    clearTimeout(this.#timer)
+    this.#owner.onEnded(this, state && { id, name, state, attempts, result, error })
+    this.#letGo?.()
+    this.#owner.scheduler.untrack(this.#link)
+  }
+}

@@ -1,0 +1,27 @@
+import type { JobRecord } from '../../../types/queue'
+import type { Settings, Source } from '../../add-on'
+import type { Job } from '../job'
+
+/** Where a job comes from. */
+export interface Origin extends Source {
+  /** The Fastify scope or the worker. */
+  readonly scope: object | undefined
+  /** That of the request at the start of it all. */
+  readonly reqId: string | undefined
+  /** For the job, and for the callbacks that it defers. */
+  readonly settings: Partial<Pick<Settings, 'timeout' | 'maxCallbacks' | 'onError'>>
+  /** It comes straight from a request, not from a command or another job. */
+  readonly isRequest?: boolean
+  /** The host may freeze the process once the request's work is done. */
+  readonly isServerless?: boolean
+}
+
+/** Keeps jobs until they have run: in this process, or in Redis or PostgreSQL through BullMQ. */
+export interface Store {
+  /** It has to have a request's jobs before the response is sent. */
+  readonly isDurable: boolean
+  /** Resolves once it has the job and needs nothing more of its origin. */
+  add (job: Job, origin: Origin): Promise<void>
+  get (id: string): Promise<JobRecord | undefined>
+  close (): Promise<void>
+}

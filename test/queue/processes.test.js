@@ -1,0 +1,83 @@
+'use strict'
+
+// Apps and workers as processes of their own, on each server.
+
+const { test } = require('tap')
+const { turns } = require('../helpers/app')
+const { loadUntilGone, printed, startFixture } = require('../helpers/child')
+const { needsPostgres, stoppedPostgres } = require('../helpers/postgres')
+const { assertRecovers, jobIn, journal, queueApp, shop, startWorker } = require('../helpers/queue')
+const { needsRedis, stoppedRedis } = require('../helpers/redis')
+
+for (const [name, needs, stoppedServer] of [['Redis', needsRedis, stoppedRedis], ['PostgreSQL', needsPostgres, stoppedPostgres]]) {
+  const startServer = async (t) => (await stoppedServer(t)).start()
+
+  test(`on ${name}, when the app is killed under load, every acknowledged job runs and no failed request left one`, needs, async (t) => {
+    const { url: connection } = await startServer(t)
+    const { child, message: url } = await startFixture(t, 'durable-app.js', [connection, 20_000])
+    const acknowledged = []
+    await loadUntilGone((id) => `${url}/${id}`, (id, status) => {
+      if (status === 200 && acknowledged.push(id) === 300) child.kill('SIGKILL')
+    })
+
+    const ran = journal()
+    const jobs = { record: ran.add }
+    await (await queueApp(t, { jobs, connection })).dispatch('record', 'last')
+    const { worker } = await startWorker(t, { jobs, connection, concurrency: 10 })
+    await ran.until((entries) => entries.includes('last'))
+    await worker.close()
+    t.ok(acknowledged.length >= 300)
+    t.strictSame(acknowledged.flatMap((id) => [`${id}a`, `${id}b`]).filter((job) => !ran.entries.includes(job)), [])
+    t.strictSame(ran.entries.filter((job) => parseInt(job) % 3 === 2), [])
+  })
+
+  test(`on ${name}, when a worker is killed in mid-job, another finishes that job`, needs, async (t) => {
+    const { url: connection } = await startServer(t)
+    const workerOptions = { lockDuration: 300, stalledInterval: 100 }
+    const { child } = await startFixture(t, 'stuck-worker.js', [connection, JSON.stringify({ workerOptions })])
+    const started = printed(child, /started (.+)\./)
+    const app = await shop(t, connection, { enqueueTimeout: 20_000 })
+    const { id } = await app.dispatch('work')
+    t.equal((await started)[1], id)
+    child.kill('SIGKILL')
+    await startWorker(t, { jobs: { work () {} }, connection, workerOptions })
+    t.match(await jobIn(app, id, 'completed'), { attempts: 1 })
+  })
+
+  test(`on ${name}, a stuck job goes back to the queue when its worker closes`, needs, async (t) => {
+    const { url: connection } = await startServer(t)
+    const { child, exited } = await startFixture(t, 'stuck-worker.js', [connection, '{"shutdownTimeout":10}'])
+    const started = printed(child, /started/)
+    const app = await shop(t, connection, { enqueueTimeout: 20_000 })
+    const { id } = await app.dispatch('work')
+    await started
+    child.kill('SIGTERM')
+    t.match([await exited, await app.getJob(id)], [{ code: 0, stderr: /FST_DEFER_ABANDONED/ }, { state: 'waiting', attempts: 0 }])
+  })
+
+  test(`on ${name}, a job that was stored while the event loop was blocked is no 503`, needs, async (t) => {
+    const server = await startServer(t)
+    const app = await shop(t, server.url, { enqueueTimeout: 500 })
+    await assertRecovers(t, app)
+    server.freeze()
+    const response = app.inject('/').end()
+    await turns(5)
+    server.thaw()
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 700)
+    t.equal((await response).body, 'stored')
+  })
+
+  for (const state of ['healthy', 'never up', 'stopped', 'frozen']) {
+    test(`with ${name} ${state}, an app and a worker close and their processes end`, needs, async (t) => {
+      const server = await stoppedServer(t)
+      if (state !== 'never up') await server.start()
+      const app = await startFixture(t, 'durable-app.js', [server.url, 2000])
+      const worker = await startFixture(t, 'stuck-worker.js', [server.url, '{}'])
+      await fetch(`${app.message}/0`, { method: 'POST' }).then((response) => response.text())
+      if (state === 'stopped') await server.stop()
+      if (state === 'frozen') server.freeze()
+      for (const { child } of [app, worker]) child.kill('SIGTERM')
+      t.match(await Promise.all([app.exited, worker.exited]), [{ code: 0 }, { code: 0 }])
+    })
+  }
+}
