@@ -10,9 +10,9 @@ const peers = ['bare Fastify', 'hand-written onResponse hook', '@poppinss/defer'
 const ours = ['fastify-defer, idle', 'fastify-defer, one callback', 'fastify-defer, ambient'] as const
 
 const suites: Record<string, (rounds: number) => Promise<void>> = {
-  async instructions () {
-    await compareInstructions(['empty onResponse hook', 'bare Fastify', ...ours, 'middleware plugin, route without layers'])
-    await compareInstructions(['six async hooks', 'three layers'])
+  async instructions (rounds) {
+    await compareInstructions(['empty onResponse hook', 'bare Fastify', ...ours], rounds)
+    await compareInstructions(['six async hooks', 'three layers'], rounds)
   },
   cpu: (rounds) => compareCpu([...peers, ...ours], rounds),
   latency: (rounds) => compareLatency([...peers, ...ours], rounds),
@@ -23,9 +23,10 @@ const suites: Record<string, (rounds: number) => Promise<void>> = {
     await compareCpu(['fastify-defer, idle', 'middleware plugin, route without layers'], rounds)
   },
   async queue (rounds) {
-    await compareThroughput(['one awaited queue.add()', 'one dispatch()'], rounds)
-    await compareThroughput(['five awaited queue.add()', 'five dispatch()'], rounds)
-  }
+    await compareThroughput('Redis', ['one awaited queue.add()', 'one dispatch()'], rounds)
+    await compareThroughput('Redis', ['five awaited queue.add()', 'five dispatch()'], rounds)
+  },
+  postgres: (rounds) => compareThroughput('PostgreSQL', ['one awaited queue.add()', 'one dispatch()'], rounds)
 }
 
 async function main (): Promise<void> {

@@ -4,7 +4,7 @@ interface Report { violations: unknown[] }
 
 const { runChaos }: { runChaos (options: { seed: number, requests: number }): Promise<Report> } = require('../test/helpers/chaos')
 
-const [requests = 100_000, seed = 2] = process.argv.slice(2).map(Number)
+const [requests = 1_000_000, seed = 2] = process.argv.slice(2).map(Number)
 
 runChaos({ seed, requests }).then(({ violations, ...totals }) => {
   console.log({ seed, ...totals, violations: violations.length })

@@ -36,12 +36,12 @@ export function addTerminateHooks (request: AnyRequest, hooks: readonly Terminat
 
 /** Has the request's response held for `step`, before the steps that were added earlier. */
 export function holdResponse (request: AnyRequest, step: Step): void {
-  exchangeOf(request).addStep(step)
+  exchangeOf(request).beforeSend.steps.unshift(step)
 }
 
 /** A number that grows whenever a response or an error is begun, even if it is not `sent` yet. */
 export function countSends (request: AnyRequest): number {
-  return exchangeOf(request).sends
+  return exchangeOf(request).watcher.sends
 }
 
 export function runOf (request: AnyRequest): Run {

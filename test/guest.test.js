@@ -4,7 +4,7 @@
 
 const { AsyncLocalStorage } = require('node:async_hooks')
 const { once } = require('node:events')
-const { PassThrough, Readable } = require('node:stream')
+const { finished, PassThrough, Readable } = require('node:stream')
 const { test } = require('tap')
 const Fastify = require('fastify')
 const deferPlugin = require('fastify-defer')
@@ -272,6 +272,33 @@ test('a hook that hijacks after the hang-up, and writes nothing, is judged by it
   t.strictSame(counts(app), { completed: 1 })
 })
 
+test('a reply that settles when the client leaves, as before Fastify 5.12.9, is not taken for an answer', async (t) => {
+  const app = await buildApp(t)
+  const [started, left] = [latch(), latch()]
+  const ran = []
+  app.decorateReply('unused', () => {}) // gives the app a prototype of its own
+  app.post('/', async (request, reply) => {
+    Object.defineProperty(Object.getPrototypeOf(reply), 'then', { writable: true, value (fulfilled) { finished(this.raw, () => fulfilled()) } })
+    request.defer(({ outcome }) => ran.push(outcome.statusCode)).always()
+    left.then(() => turns(6)).then(() => reply.code(402).send())
+    started.open()
+    await reply
+    await turns(2)
+  })
+  const client = await transports['HTTP/1.1'].start(app, '/', 'POST')
+  await started
+  left.open(await client.hangUp())
+  await app.drainDeferred()
+  t.strictSame(ran, [402])
+})
+
+test('ambient works through another copy of @fastify/request-context', async (t) => {
+  const app = bareApp(t).register(t.mockRequire('@fastify/request-context')).register(deferPlugin, { ambient: true })
+  app.get('/', async () => deferPlugin.defer(() => {}) && '')
+  await call(app)
+  t.strictSame(counts(app), { completed: 1 })
+})
+
 test('ambient leaves other stores as they are, and survives a hook that loses the context', async (t) => {
   const storage = new AsyncLocalStorage()
   const outside = AsyncLocalStorage.snapshot()
@@ -308,15 +335,17 @@ test('close does wait for one whose route has deferred', async (t) => {
   t.strictSame(counts(app), { completed: 2 })
 })
 
-test('requests that end out of order on one connection are each judged once', async (t) => {
-  const app = await buildApp(t)
+test('pipelined requests that reach the plugin out of order are each judged once', async (t) => {
+  const app = bareApp(t)
   const second = latch()
-  app.get('/first', async (request) => request.defer(() => {}) && second.then(() => ''))
-  app.get('/second', async (request, reply) => request.defer(() => {}) && reply.send('') && second.open(request.socket.destroy()))
+  app.addHook('onRequest', async (request) => request.url === '/first' ? second.then(nextTurn) : second.open())
+  await app.register(deferPlugin)
+  app.get('/:name', async (request) => request.defer(() => {}) && request.url)
   const client = await connect(app)
   client.send('/first')
   client.send('/second')
-  await client.closed
+  await client.received(/second/)
+  await client.hangUp()
   await app.drainDeferred()
   t.strictSame(counts(app), { completed: 2 })
 })
@@ -340,7 +369,7 @@ test('with no logger and no onError, losses go to standard error, with their rou
 
   const client = await transports['HTTP/1.1'].start(app, '/silent')
   await started.then(client.hangUp).then(() => app.drainDeferred())
-  t.match(lines(), { length: 1, 0: { level: '[warn]', route: 'GET /silent', err: { code: 'FST_DEFER_NO_OUTCOME' } } })
+  t.match(lines(), { length: 1, 0: { level: '[warn]', route: 'GET /silent', skipped: [{ function: 'anonymous' }], err: { code: 'FST_DEFER_NO_OUTCOME' } } })
 })
 
 test('onError or a logger, even a silent one, takes the place of standard error', async (t) => {

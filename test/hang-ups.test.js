@@ -197,6 +197,19 @@ test('polling leaves an HTTP/2 stream that is still open alone', async (t) => {
   t.match(await outcome, { ok: true, aborted: false })
 })
 
+test('an HTTP/2 reset that both the poll and the close event see is one hang-up', async (t) => {
+  const app = await buildApp(t, {}, { http2: true })
+  const intervals = t.capture(global, 'setInterval', setInterval)
+  const [started, left] = [latch(), latch()]
+  app.get('/', async (request) => started.open(request.defer(() => {})) ?? left)
+  const client = await transports['HTTP/2'].start(app, '/')
+  await started.then(client.hangUp)
+  const [poll] = intervals.args().at(-1)
+  left.open(poll())
+  await app.drainDeferred()
+  t.strictSame(counts(app), { completed: 1 })
+})
+
 test('a handler that ends between the loss of the socket and its close event is judged at once', async (t) => {
   const app = await buildApp(t)
   app.get('/', async (request) => {

@@ -121,6 +121,23 @@ test('after shutdownTimeout everything unfinished is aborted and reported once',
   t.strictSame(counts(app), { abandoned: 7, skipped: 1 })
 })
 
+test('a callback that starts in the turn in which the app gives up is aborted too', async (t) => {
+  const app = await buildApp(t)
+  const started = latch()
+  app.get('/', async (request) => {
+    request.defer(never, 'started')
+    await (started.open() ?? once(app.server, 'close'))
+    request.deferred.invoke()
+    const [giveUp] = timers.args().find(([, delay]) => delay === 30_000)
+    giveUp()
+    return ''
+  })
+  await app.ready()
+  const timers = t.capture(global, 'setTimeout', setTimeout)
+  await Promise.all([app.inject('/'), started.then(() => app.close())])
+  t.match(app.reports, [{ name: 'started', code: 'FST_DEFER_ABANDONED' }])
+})
+
 test('a callback deferred after close is reported', async (t) => {
   const app = await buildApp(t)
   let kept

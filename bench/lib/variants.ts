@@ -58,12 +58,16 @@ function sixHooks (app: FastifyInstance): void {
   hello(app)
 }
 
-/** For the variants that store jobs, what counts as work is the number of jobs in Redis. */
+/** For the variants that store jobs, what counts as work is the number of jobs that are stored. */
 export const storedJobs: { count?: () => Promise<number> } = {}
 
 async function openQueue (app: FastifyInstance) {
-  const { Queue } = await import('bullmq')
-  const queue = new Queue(`bench-${process.pid}`, { connection: { url: process.env.BENCH_REDIS_URL } })
+  const { Queue, createPostgresBackend } = await import('bullmq')
+  const [name, url] = [`bench-${process.pid}`, process.env.BENCH_QUEUE_URL!]
+  const queue = url.startsWith('postgres')
+    ? new Queue(name, { connection: { connectionString: url, migrate: true } }, createPostgresBackend)
+    : new Queue(name, { connection: { url } })
+  await queue.waitUntilReady()
   app.addHook('onClose', () => queue.close())
   storedJobs.count = () => queue.count()
   return queue
@@ -94,7 +98,7 @@ function dispatches (jobs: number): Variant {
     workPerRequest: jobs,
     async setup (app) {
       const { name: queueName } = await openQueue(app)
-      app.register(deferPlugin).register(queuePlugin, { jobs: { work () {} }, connection: process.env.BENCH_REDIS_URL, queueName })
+      app.register(deferPlugin).register(queuePlugin, { jobs: { work () {} }, connection: process.env.BENCH_QUEUE_URL, queueName })
       hello(app, (request) => {
         for (let job = 0; job < jobs; job++) request.dispatch('work', payload)
       })
@@ -160,10 +164,6 @@ export const variants = {
   'six async hooks': {
     workPerRequest: 3,
     setup: async (app) => sixHooks(app)
-  },
-  'six async hooks, with the core plugin': {
-    workPerRequest: 3,
-    setup: async (app) => sixHooks(app.register(deferPlugin))
   },
   'three layers': {
     workPerRequest: 3,

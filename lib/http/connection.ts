@@ -43,20 +43,22 @@ export function watch (connection: Connection, request: AnyRequest, onClose: (re
 }
 
 export function unwatch (connection: Connection, request: AnyRequest): void {
-  const open = connection[kOpenRequests]
-  if (open?.[0] === request) open.shift()
-  else if (open?.includes(request)) open.splice(open.indexOf(request), 1)
+  const open = connection[kOpenRequests] ?? []
+  const at = open.indexOf(request)
+  // The first is the rule. A slow hook before ours can change the order of pipelined requests.
+  if (at === 0) open.shift()
+  else if (at > 0) open.splice(at, 1)
 }
 
 /**
  * If a client goes away while a write is under way, Node closes the HTTP/2 stream but waits for
  * that write for ever, and emits nothing. Destroying the stream lets its session close too.
  */
-export function pollHttp2Close (stream: Http2Stream, listener: () => void): void {
+export function pollHttp2Close (stream: Http2Stream, listener: { onClose (): void }): void {
   if (stream.destroyed) return
   const timer = setInterval(() => {
     if (!stream.closed) return
-    listener()
+    listener.onClose()
     if (stream.readableEnded) stream.destroy()
   }, HTTP2_POLL_INTERVAL).unref()
   stream.once('close', () => clearInterval(timer))

@@ -1,7 +1,7 @@
 import { AsyncResource } from 'node:async_hooks'
 import type { AnyReply } from '../../types/core'
-import { headersOnly, isHijacked, reopenSend, seal, sendError, unseal, type ReplyState } from './internals'
 import { discard, isResponse, isStream, muteErrors } from '../support/payload'
+import { headersOnly, isHijacked, reopenSend, seal, sendError, unseal, type ReplyState } from './internals'
 
 /** Something that has its say between the handler's response and the socket. */
 export interface Step {
@@ -119,7 +119,6 @@ export class HeldResponse {
 
   /** The request has been answered in another way. */
   abandon (): void {
-    if (this.isReleased) return
     this.#release()
     discard(this.payload)
   }

@@ -2,13 +2,15 @@ import type { FastifyInstance } from 'fastify'
 import type { AnyReply } from '../../types/core'
 import { transactionsBegun } from '../deferred/transaction'
 import type { Scheduler } from '../run/scheduler'
-import { isThenable } from '../support/async'
 import { Overloaded } from '../support/errors'
-import { connectionOf, isDisconnected, unwatch, watch } from './connection'
-import { Exchange, kConnection, kExchange, kReply, kResult, kRoute, kTransactionsBefore, type OnSendDone, type Request } from './exchange'
-import { contextOf, fallbackOf, prependHook, wrapHandlers, type Hook, type RouteContext } from './internals'
 import { isStream } from '../support/payload'
+import { connectionOf, isDisconnected, unwatch, watch } from './connection'
+import { Exchange, kExchange, type Request } from './exchange'
+import { follow, onReplyAwaited } from './follow'
+import { contextOf, fallbackOf, prependHook, type RouteContext } from './internals'
+import type { OnSendDone } from './outcome'
 import { Route } from './route'
+import { kConnection, kReply, kRoute, kTransactionsBefore } from './slots'
 
 // One request from top to bottom. Fastify's events go to the request's exchange; an ordinary request without work has none.
 
@@ -21,7 +23,7 @@ export function routeOf (request: Request, scope?: FastifyInstance): Route {
 
 export function exchangeOf (request: Request): Exchange {
   if (request[kRoute] === undefined) begin(request, undefined)
-  return request[kExchange] ?? new Exchange(request, request[kRoute]!)
+  return request[kExchange] ?? new Exchange(request)
 }
 
 /** The first that we see of a request: one of our hooks, or a `defer` in a hook before ours. */
@@ -39,15 +41,12 @@ function begin (request: Request, scope: FastifyInstance | undefined): Route {
   return route
 }
 
-/** At its first request, a route is made to tell of what no hook shows. */
+/** A route is set up at its first request, because `onRoute` does not see them all. */
 function prepare (context: RouteContext, scope = context.server): Route {
   const fallback = fallbackOf(context)
-  wrapHandlers(context, followHandler, followErrorHandler)
-  if (fallback !== null) wrapHandlers(fallback, followNotFoundHandler, followErrorHandler)
   for (const each of fallback === null ? [context] : [context, fallback]) {
-    // Other hooks may be slow or may fail, so where there are any, one of ours comes first.
-    if (each.preSerialization !== null) prependHook(each, 'preSerialization', onSending)
-    for (const name of ['onSend', 'onError'] as const) if ((each[name]?.length ?? 0) > 1) prependHook(each, name, onSending)
+    follow(each, each === fallback)
+    // An earlier `onResponse` hook may fail or never end, and a not-found handler may be outside our scope.
     if (each === fallback || each.onResponse?.length !== 1) prependHook(each, 'onResponse', onResponse.bind(scope))
   }
   return (context[kRoute] = new Route(scope, context))
@@ -95,59 +94,8 @@ function attach (request: Request, reply: AnyReply): void {
   if (request.raw.socket === undefined) reply.raw.socket?.once('end', () => onClose(request))
 }
 
-function followHandler (handler: Hook): Hook {
-  return function (this: unknown, request: Request, reply) {
-    if (request[kReply] === undefined) return handler.call(this, request, reply)
-    // A hook has answered. `reply.sent` may be false again, while a slow `onSend` hook after ours has that response.
-    if (request[kExchange]?.wasHeld) return
-    request[kResult] = null
-    request[kExchange]?.onHandlerStart()
-    const result = toPromise(handler.call(this, request, reply), reply)
-    request[kResult] = result instanceof Promise ? result : true
-    request[kExchange]?.onResult(result, reply)
-    return result
-  }
-}
-
-function followNotFoundHandler (handler: Hook): Hook {
-  return function (this: unknown, request, reply) {
-    return followResult(request, reply, () => handler.call(this, request, reply))
-  }
-}
-
-function followErrorHandler (handler: (error: unknown, request: Request, reply: AnyReply) => unknown): typeof handler {
-  return (error, request, reply) => followResult(request, reply, () => {
-    request[kExchange]?.onError(error, reply)
-    return handler(error, request, reply)
-  })
-}
-
-function followResult (request: Request, reply: AnyReply, call: () => unknown): unknown {
-  if (request[kReply] === undefined) return call()
-  const exchange = exchangeOf(request)
-  const result = toPromise(call(), reply)
-  exchange.onResult(result, reply)
-  return result
-}
-
-/** Another thenable, such as a query builder, may do its work anew for each `then`, so it is asked only once. */
-function toPromise (result: unknown, reply: AnyReply): unknown {
-  if (result instanceof Promise || result === reply || !isThenable(result)) return result
-  return new Promise((resolve, reject) => result.then(resolve, reject))
-}
-
-function onReplyAwaited (this: AnyReply, fulfilled: () => void, rejected: (error: Error) => void): void {
-  if (this.sent && (this.request as Request)[kExchange] === undefined) fulfilled()
-  else exchangeOf(this.request).onReplyAwaited(this, fulfilled, rejected)
-}
-
 export function onError (this: FastifyInstance, request: Request, reply: AnyReply, _error: unknown, done: Done): void {
   if (request[kReply] === undefined) admit(request, reply, routeOf(request, this))
-  done()
-}
-
-function onSending (request: Request, _reply: AnyReply, _payload: unknown, done: Done): void {
-  if (request[kRoute] !== undefined) exchangeOf(request).onSending()
   done()
 }
 

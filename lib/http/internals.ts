@@ -14,7 +14,8 @@ import { UnsupportedFastify } from '../support/errors'
 type Private = Record<symbol, any>
 export type Hook = (request: AnyRequest, reply: AnyReply, ...rest: any[]) => unknown
 type HookName = 'onRequest' | 'preHandler' | 'preSerialization' | 'onSend' | 'onError' | 'onResponse'
-type ErrorHandlers = { func?: (error: unknown, request: AnyRequest, reply: AnyReply) => unknown }
+export type ErrorHandler = (error: unknown, request: AnyRequest, reply: AnyReply) => unknown
+type ErrorHandlers = { func?: ErrorHandler }
 
 /** What Fastify knows of a route or not-found handler. */
 export interface RouteContext extends Private, Record<HookName, Hook[] | null> {
@@ -65,10 +66,10 @@ export function prependHook (context: RouteContext, name: HookName, hook: Hook):
 const originals = new WeakMap<Function, Function>()
 
 /** Has a context's handler and error handlers called through wrappers. The chain of error handlers is shared, so it is copied. */
-export function wrapHandlers (context: RouteContext, wrapHandler: (handler: Hook) => Hook, wrapErrorHandler: (func: Required<ErrorHandlers>['func']) => ErrorHandlers['func']): void {
-  function wrap<Fn extends Function> (fn: Fn, wrapper: (fn: Fn) => Fn | undefined): Fn {
+export function wrapHandlers (context: RouteContext, wrapHandler: (handler: Hook) => Hook, wrapErrorHandler: (handler: ErrorHandler) => ErrorHandler): void {
+  function wrap<Fn extends Function> (fn: Fn, wrapper: (fn: Fn) => Fn): Fn {
     const original = (originals.get(fn) ?? fn) as Fn
-    const wrapped = Object.defineProperty(wrapper(original)!, 'name', { value: original.name })
+    const wrapped = Object.defineProperty(wrapper(original), 'name', { value: original.name })
     originals.set(wrapped, original)
     return wrapped
   }

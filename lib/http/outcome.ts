@@ -1,9 +1,11 @@
 import { finished } from 'node:stream'
 import type { AnyReply, AnyRequest, RequestOutcome } from '../../types/core'
 import { NoOutcome, ResponseBroken } from '../support/errors'
+import { isNodeStream, isResponse, webStreamOf } from '../support/payload'
 import { isDisconnected, wasCutShort } from './connection'
 import { observe, statusWasSet, watchStatus, writtenStatus } from './internals'
-import { isNodeStream, isResponse, webStreamOf } from '../support/payload'
+
+export type OnSendDone = (error: any, payload?: unknown) => void
 
 export interface OutcomeListener {
   readonly request: AnyRequest
@@ -31,6 +33,8 @@ export class OutcomeWatcher {
   #raw: AnyReply['raw'] | undefined
   phase: 'open' | 'sending' | 'streaming' | 'ended' = 'open'
   clientLeft = false
+  /** Grows with each response or error that is begun. */
+  sends = 0
   error: unknown
   /** The status that the error handler found, for as long as nobody has set another. */
   #statusBeforeError: number | undefined
@@ -52,11 +56,13 @@ export class OutcomeWatcher {
   }
 
   onSending (): void {
+    this.sends++
     if (this.phase !== 'ended') this.phase = 'sending'
   }
 
   /** An error handler is about to run. */
   onError (error: unknown, reply: AnyReply): void {
+    this.sends++
     if (this.phase === 'ended' || reply.raw.headersSent) return
     this.phase = 'open'
     this.error = error
@@ -76,7 +82,7 @@ export class OutcomeWatcher {
   }
 
   /** Lets the payload go on to the remaining `onSend` hooks and the socket. */
-  write (raw: AnyReply['raw'], payload: unknown, done: (error: null, payload: unknown) => void): void {
+  write (raw: AnyReply['raw'], payload: unknown, done: OnSendDone): void {
     const webStream = typeof payload === 'object' ? this.#watchStream(payload) : undefined
     done(null, payload)
     if (!raw.writableEnded) this.#followWrite(raw, webStream)

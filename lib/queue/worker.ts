@@ -68,7 +68,7 @@ class QueueWorker implements Worker {
     if (this.#closed !== undefined) return this.#handBack(job, token)
 
     const shutdown = new AbortController()
-    const attempt = runAttempt({
+    const attempt: Promise<Kept | undefined> = runAttempt({
       ...this.#open(job),
       name: job.name,
       id: fromStoredId(job.id!),
@@ -76,7 +76,7 @@ class QueueWorker implements Worker {
       origin: { log: this.#log, scope: this, reqId: reqIdOf(job.data), settings: { onError: this.#options.onError } },
       shutdown: shutdown.signal,
       timeout: 0
-    })
+    }).finally(() => this.#running.delete(attempt))
     this.#running.set(attempt, shutdown)
     try {
       return await attempt
@@ -84,8 +84,6 @@ class QueueWorker implements Worker {
       if (!shutdown.signal.aborted) throw toStorableError(error)
       this.#report(job, error, 'job was abandoned and goes back to the queue')
       return this.#handBack(job, token)
-    } finally {
-      this.#running.delete(attempt)
     }
   }
 

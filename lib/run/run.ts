@@ -68,6 +68,10 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
     return this.#outcome ?? { ok: true, statusCode: this.source.statusCode, aborted: false, error: undefined }
   }
 
+  get hasOutcome (): boolean {
+    return this.#outcome !== undefined
+  }
+
   get isUnfinished (): boolean {
     return this.#holds > 0
   }

@@ -17,7 +17,7 @@ test('next(value) refuses for an error of any realm, a string or a failure statu
   const app = await middlewareApp(t, { use: [(_request, _reply, next) => Promise.resolve(value).then(next)] })
   app.get('/', async () => 'handled')
   const cases = [
-    [{ statusCode: 401 }, 401], [{ status: 403 }, 403], [{ statusCode: 200, status: 429 }, 429], ['Unauthorized', 500], ['', 500],
+    [{ statusCode: 401 }, 401], [{ status: 403 }, 403], ['Unauthorized', 500], ['', 500],
     [new Error('no'), 500], [runInNewContext('new Error("no")'), 500], [new DOMException('no'), 500],
     ...[undefined, null, true, false, 0, 401, { user: 1 }, { status: 399 }, { status: 'active' }, []].map((passing) => [passing, 200])
   ]

@@ -159,3 +159,10 @@ test('layers that unwind for want of an outcome do not hold up the response that
   await app.drainDeferred()
   t.strictSame(counts(app), { completed: 1 })
 })
+
+test('a layer may send later on the way in, and from a next() that it does not await', async (t) => {
+  const sendsLater = (_request, reply) => turns(2).then(() => reply.code(401).send('later')) && reply
+  t.strictSame((await siteWith(t, sendsLater, () => t.fail('refused'), { config: { defer: { timeout: 0 } } })).answer, [401, 'later', 'yes'])
+  const unawaited = (_request, reply, next) => { next().then(() => reply.send('replaced')) }
+  t.strictSame((await siteWith(t, unawaited, () => turns(1).then(() => 'fine'))).answer, [200, 'replaced', 'yes'])
+})

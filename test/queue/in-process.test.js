@@ -122,6 +122,18 @@ test('with inline, the response waits for a short backoff but not for a long del
   app.get('/', async (request) => request.dispatch('flaky', {}, { backoff: 5 }) && request.dispatch('flaky', {}, { delay: HOUR }))
   await app.inject('/')
   t.strictSame(counts(app), { completed: 1 })
+
+  const patient = await queueApp(t, { jobs: { work () {} } }, { inline: true, timeout: 0 })
+  await patient.get('/', async (request) => request.dispatch('work', {}, { delay: 5 })).inject('/')
+  t.strictSame(counts(patient), { completed: 1 }, 'without a timeout no wait is too long')
+})
+
+test('a job whose callbacks are cut off by a shutdown counts once', async (t) => {
+  const running = latch()
+  const app = await queueApp(t, { jobs: { work: () => defer(() => running.open() ?? never()) } }, { shutdownTimeout: 0 })
+  await app.dispatch('work')
+  await running.then(() => app.close()).then(nextTurn)
+  t.strictSame(counts(app), { abandoned: 1 })
 })
 
 test('past maxWaiting a job is dropped and reported', async (t) => {

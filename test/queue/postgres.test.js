@@ -1,10 +1,14 @@
 'use strict'
 
+const { once } = require('node:events')
+const net = require('node:net')
 const { inspect } = require('node:util')
 const { test } = require('tap')
 const { Client } = require('pg')
 const { dispatch } = require('fastify-defer/queue')
+const { turns } = require('../helpers/app')
 const { startFixture } = require('../helpers/child')
+const { freePort, HOST } = require('../helpers/client')
 const { needsPostgres, startPostgres, stoppedPostgres } = require('../helpers/postgres')
 const { askUntil, assertRecovers, assertUnavailable, journal, shop, startWorker } = require('../helpers/queue')
 
@@ -73,4 +77,23 @@ test('processes that start at once on an empty database set it up once', needsPo
   const apps = await Promise.all([1, 2, 3].map(() => startFixture(t, 'durable-app.js', [url, 20_000])))
   const statuses = await Promise.all(apps.map(({ message }) => fetch(`${message}/0`, { method: 'POST' }).then(({ status }) => status)))
   t.strictSame([statuses, await query(url, 'select count(*) from bullmq.job')], [[200, 200, 200], [{ count: '6' }]])
+})
+
+test('an app and a worker can close while they are still trying to connect', async (t) => {
+  const url = `postgres://app@${HOST}:${await freePort()}/postgres`
+  const silent = net.createServer((socket) => socket.on('error', () => {}).resume()).listen(await freePort(), HOST)
+  await once(silent, 'listening')
+  const [app] = await Promise.all([shop(t, `postgres://app@${HOST}:${silent.address().port}/postgres`), once(silent, 'connection')])
+  await app.close()
+  await once(silent.close(), 'close')
+  t.strictSame(app.logs, [])
+
+  const { worker, logs } = await startWorker(t, { jobs: {}, connection: url })
+  const timers = t.capture(global, 'setTimeout', setTimeout)
+  const [retry] = await askUntil(() => timers.args().find(([, delay]) => delay === 1_000))
+  await worker.close()
+  const sockets = t.capture(net.Socket.prototype, 'connect')
+  retry()
+  await turns(3)
+  t.strictSame([sockets.args(), logs.entries.map(({ err }) => err.code)], [[], ['ECONNREFUSED']])
 })

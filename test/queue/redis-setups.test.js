@@ -126,6 +126,20 @@ test('REDISS:// starts with a TLS handshake', async (t) => {
   t.equal((await firstBytes)[0], 0x16)
 })
 
+test('a server that hangs up without a word gives 503 with that cause', async (t) => {
+  const port = await listenWith(t, (socket) => socket.once('data', () => socket.end()))
+  const app = await shop(t, `redis://${HOST}:${port}`)
+  await assertUnavailable(t, app)
+  t.match(app.reports[0].error.cause, { message: /closed/ })
+})
+
+test("the user's reconnectOnError is still asked", needsRedis, async (t) => {
+  const { port } = await startRedis(t, ['--maxmemory', '1'])
+  const asked = []
+  await assertUnavailable(t, await shop(t, { host: HOST, port, reconnectOnError: (error) => asked.push(error.message) === 0 }))
+  t.match(asked, [/OOM/])
+})
+
 test('a database that does not exist is an error, and nothing goes to database 0', needsRedis, async (t) => {
   const redis = await startRedis(t)
   const older = new (require('ioredis5').Redis)(`${redis.url}/20`, { lazyConnect: true })

@@ -1,0 +1,24 @@
+import type { AnyReply, AnyRequest } from '../../types/core'
+import type { Connection } from './connection'
+import type { Route } from './route'
+
+export const kRoute = Symbol('fastify-defer.route')
+export const kReply = Symbol('fastify-defer.reply')
+export const kConnection = Symbol('fastify-defer.connection')
+export const kTransactionsBefore = Symbol('fastify-defer.transactionsBefore')
+export const kResult = Symbol('fastify-defer.result')
+export const kSending = Symbol('fastify-defer.sending')
+
+/** The slots hold all that an ordinary request without work needs, so that it allocates nothing. */
+export type SlottedRequest = AnyRequest & {
+  [kRoute]?: Route
+  /** Missing only while the hooks before ours run. */
+  [kReply]?: AnyReply
+  /** `null` once the response has finished or the connection has closed. */
+  [kConnection]?: Connection | null | undefined
+  [kTransactionsBefore]?: number
+  /** `null` while the handler runs or if it threw, then its promise, or `true` if there is none. */
+  [kResult]?: Promise<unknown> | true | null
+  /** A response has entered Fastify's reply hooks. */
+  [kSending]?: true
+}
