@@ -1,15 +1,24 @@
 // npm run bench:soak -- [requests] [seed]: the random-traffic test of test/chaos.test.js, at length.
 
-interface Report { violations: unknown[] }
+type Report = Record<string, number> & { violations: unknown[] }
 
 const { runChaos }: { runChaos (options: { seed: number, requests: number }): Promise<Report> } = require('../test/helpers/chaos')
 
-const [requests = 1_000_000, seed = 2] = process.argv.slice(2).map(Number)
+/** The test keeps a record of each request until it has judged them all. */
+const ROUND = 100_000
 
-runChaos({ seed, requests }).then(({ violations, ...totals }) => {
-  console.log({ seed, ...totals, violations: violations.length })
-  for (const violation of violations.slice(0, 5)) console.dir(violation, { depth: 4 })
-  if (violations.length > 0) process.exitCode = 1
-})
+async function main (): Promise<void> {
+  const [requests = 1_000_000, seed = 2] = process.argv.slice(2).map(Number)
+  const totals: Record<string, number> = {}
+  for (let round = 0; round * ROUND < requests; round++) {
+    const { violations, ...counts } = await runChaos({ seed: seed + round, requests: Math.min(ROUND, requests - round * ROUND) })
+    for (const [name, count] of Object.entries({ ...counts, violations: violations.length })) totals[name] = (totals[name] ?? 0) + count
+    for (const violation of violations.slice(0, 5)) console.dir(violation, { depth: 4 })
+  }
+  console.log(totals)
+  if (totals.violations !== 0) process.exitCode = 1
+}
+
+main()
 
 export {}

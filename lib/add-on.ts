@@ -49,7 +49,7 @@ export function runOf (request: AnyRequest): Run {
 }
 
 /** Adds a job to a request's or command's work. `handOver` is called if it counts, by the same rule as for a callback. */
-export function addJob (run: Run, mark: JobMark, always: boolean | undefined, handOver: () => Promise<void>): DeferredCallback {
+export function addJob (run: Run, mark: JobMark, always: boolean | undefined, handOver: () => Promise<unknown>): DeferredCallback {
   const callback = new DeferredCallback(handOver, null, always)
   callback.job = mark
   return run.callbacks.push(callback)

@@ -8,6 +8,8 @@ import { createJob, type Job } from './job'
 import { idRule } from './options'
 import type { Origin, Store } from './stores/store'
 
+const kOrigin = Symbol('fastify-defer.origin')
+
 /** The attempt of a job adds these, for the jobs that it dispatches in turn. */
 type JobSource = Omit<RunSource, 'transactionsBefore'> & { readonly reqId?: string | undefined, readonly isJob?: boolean }
 
@@ -43,9 +45,10 @@ export class Dispatcher {
   }
 
   /** Adds a job to the work of a request or command, whose rule decides whether it counts. */
-  dispatch (run: Run, job: Job): JobHandle {
+  dispatch (run: Run & { [kOrigin]?: Origin }, job: Job): JobHandle {
     const { id, name, options } = job
-    const handOver = (): Promise<void> => this.#store.add(job, originOf(run.source, run.settings))
+    const origin = run[kOrigin] ??= originOf(run.source, run.settings)
+    const handOver = (): Promise<unknown> => this.#store.add(job, origin)
     if (this.#store.isDurable) {
       const callback = addJob(run, { name, durable: true }, options.always, handOver)
       return { id, cancel: () => callback.cancel() }

@@ -45,7 +45,7 @@ const fastifyQueue: FastifyPluginAsync<QueueOptions> = async function fastifyQue
 
   fastify.decorate('dispatch', async function dispatch (this: FastifyInstance, name: string, payload?: unknown, options?: DispatchOptions) {
     const job = dispatcher.createJob(name, payload, options)
-    const add = (): Promise<void> => store.add(job, originOf({ log: this.log, scope: this }, settingsOf(this)))
+    const add = (): Promise<unknown> => store.add(job, originOf({ log: this.log, scope: this }, settingsOf(this)))
     // A job in process must not run inside the caller's request or transaction. A stored one keeps the caller's trace.
     const added = store.isDurable ? add() : bootContext.runInAsyncScope(add)
     const link = scheduler.track({ abandon: noop })

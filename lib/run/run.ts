@@ -249,7 +249,7 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
 
   #handOver (task: Task): void {
     this.hold()
-    const handed = task.context.runInAsyncScope(() => (task.fn as () => Promise<void>)().then(() => this.unhold(), (error) => {
+    const handed = task.context.runInAsyncScope(() => (task.fn as () => Promise<unknown>)().then(() => this.unhold(), (error) => {
       report(this.source, this.settings.onError, error, labelOf(task), 'job could not be stored')
       this.unhold()
       return error

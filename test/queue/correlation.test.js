@@ -21,6 +21,7 @@ for (const [name, needs, startServer] of [['Redis', needsRedis, startRedis], ['P
     const telemetry = new BullMQOtel({ tracerName: 'test' })
     const ran = journal()
     const jobs = {
+      idle () {},
       parent: (id) => { dispatch('child', id) },
       child (id, { log }) {
         log.warn('at work')
@@ -34,7 +35,7 @@ for (const [name, needs, startServer] of [['Redis', needsRedis, startRedis], ['P
 
     const app = await queueApp(t, { jobs, connection, telemetry, enqueueTimeout: 20_000 })
     await app.register(new FastifyOtelInstrumentation().plugin())
-    app.get('/', async (request) => request.dispatch('parent', request.id) && [request.id, request.opentelemetry().span.spanContext().traceId])
+    app.get('/', async (request) => request.dispatch('parent', request.id) && request.dispatch('idle') && [request.id, request.opentelemetry().span.spanContext().traceId])
     const requests = await Promise.all([1, 2, 3].map(() => app.inject('/').then((response) => response.json())))
     t.equal(new Set(requests.map(([, traceId]) => traceId)).size, 3)
     t.strictSame((await ran.until(3)).slice(0, 3).sort(), requests.sort())

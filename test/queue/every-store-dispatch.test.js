@@ -141,6 +141,13 @@ for (const [store, options, start] of everyStore(tap)) {
     t.strictSame(await ran.until(6), ['blocker', 'none', '0', '2a', '2b', '9'])
   })
 
+  tap.test(`${store}: the jobs of a request keep their order, few or many`, options, async (t) => {
+    const { app, noted } = await notingApp(t, start)
+    const numbers = (count) => [...Array(Number(count)).keys()]
+    app.get('/:count', async (request) => numbers(request.params.count).map((at) => request.dispatch('note', at)))
+    for (const count of [5, 40]) t.strictSame(await call(app, `/${count}`).then(noted), numbers(count))
+  })
+
   tap.test(`${store}: a delay may be 30 days`, options, async (t) => {
     const { app } = await start(t, { work: () => t.fail('not due') })
     app.get('/', async (request) => request.dispatch('work', {}, { delay: 30 * 86_400_000 }))

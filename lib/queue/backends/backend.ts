@@ -1,24 +1,29 @@
-import type { Queue, Telemetry, WorkerOptions } from 'bullmq'
+import type { JobsOptions, Queue, Telemetry, WorkerOptions } from 'bullmq'
 import type { Logger } from '../../../types/core'
 import { logProblem, type Source } from '../../add-on'
 import type { StoredJob } from '../format'
 import { loadBullMq } from './peers'
 
 export interface NewJob extends StoredJob {
-  /** Runs a function in the async context of the job's `dispatch`. It is there only for telemetry. */
-  readonly inContext: (<Result>(fn: () => Result) => Result) | undefined
+  /** The same object for all the jobs of one request, command or attempt. */
+  readonly origin: object
+  /** With telemetry, this runs a function in the async context of the job's `dispatch`. */
+  inContext<Result> (fn: () => Result): Result
 }
 
-export function addOne (queue: Queue, { name, data, opts, inContext }: NewJob): Promise<{ id?: string }> {
-  return inContext === undefined ? queue.add(name, data, opts) : inContext(() => queue.add(name, data, opts))
+export function addOne (queue: Queue, { name, data, opts, inContext }: NewJob): Promise<unknown> {
+  const add = (options: JobsOptions): Promise<{ id?: string }> => inContext(() => queue.add(name, data, options))
+  if (opts.deduplication === undefined) return add(opts)
+  // BullMQ drops a debounced job whose predecessor has come due within the window, and answers with that one's id.
+  return add(opts).then((added) => added.id === opts.jobId ? added : add({ ...opts, deduplication: undefined }))
 }
 
 /** A connection for storing jobs. It fails at once while the server is down, and comes back by itself. */
 export interface Producer {
   /** Waits for at most one attempt to connect. */
   use<Result> (fn: (queue: Queue) => Promise<Result>): Promise<Result>
-  /** Adds jobs in order. */
-  add (queue: Queue, jobs: NewJob[]): Promise<Array<{ id?: string }>>
+  /** Keeps the jobs of each origin in order. */
+  add (queue: Queue, jobs: NewJob[]): Promise<unknown>
   /** Drops the connection, and makes another. */
   reset (): void
   close (): Promise<void>

@@ -8,6 +8,9 @@ import { loadPg } from './peers'
 
 const CONNECT_TIMEOUT = 10_000
 
+/** For so few, `addBulk` costs the server more than the round trips that it saves. */
+const FEW_JOBS = 16
+
 export class PostgresBackend extends Backend {
   readonly name = 'PostgreSQL'
   readonly keepsJsonAsText = true
@@ -58,6 +61,15 @@ export class PostgresBackend extends Backend {
   }
 }
 
+/** A pool would mix up the order of separate statements that run at once. */
+async function addInOrder (queue: Queue, jobs: NewJob[]): Promise<unknown> {
+  if (jobs.length > FEW_JOBS && jobs.every(({ opts }) => opts.deduplication === undefined)) return jobs[0]!.inContext(() => queue.addBulk(jobs))
+  for (const job of jobs) {
+    // Here BullMQ would let a debounced job replace its predecessor, and only then drop it for its id.
+    if (job.opts.deduplication === undefined || await queue.getJob(job.opts.jobId!) === undefined) await addOne(queue, job)
+  }
+}
+
 interface Pool {
   readonly queue: Queue
   disconnect (): void
@@ -83,16 +95,14 @@ class PostgresProducer implements Producer {
     return result
   }
 
-  /** One statement keeps the order, which a pool would not. It has only one span, though. */
-  async add (queue: Queue, jobs: NewJob[]): Promise<Array<{ id?: string }>> {
-    if (jobs[0]!.inContext === undefined && jobs.every(({ opts }) => opts.deduplication === undefined)) return queue.addBulk(jobs)
-    const added = []
+  /** The jobs of different origins go side by side. */
+  async add (queue: Queue, jobs: NewJob[]): Promise<unknown> {
+    const byOrigin = new Map<object, NewJob[]>()
     for (const job of jobs) {
-      // Here BullMQ would let a job replace its predecessor, and only then drop it for its id.
-      const known = job.opts.deduplication && await queue.getJob(job.opts.jobId!)
-      added.push(known ?? await addOne(queue, job))
+      if (!byOrigin.has(job.origin)) byOrigin.set(job.origin, [])
+      byOrigin.get(job.origin)!.push(job)
     }
-    return added
+    return Promise.all([...byOrigin.values()].map((own) => addInOrder(queue, own)))
   }
 
   reset (): void {

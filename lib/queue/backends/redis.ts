@@ -108,7 +108,7 @@ class RedisProducer implements Producer {
   }
 
   /** `addBulk` costs more than it saves, as ioredis copies every BullMQ script onto each pipeline. Corking gives one write too. */
-  add (queue: Queue, jobs: NewJob[]): Promise<Array<{ id?: string }>> {
+  add (queue: Queue, jobs: NewJob[]): Promise<unknown> {
     const { stream } = this.#client as Partial<Redis>
     stream?.cork()
     // A tick that a microtask schedules runs once all the microtasks have, and with them BullMQ's writes.

@@ -21,10 +21,12 @@ const GRACE = 500
 
 const states: Record<string, JobState> = { active: 'running', completed: 'completed', failed: 'failed' }
 
+const inAnyContext = <Result>(fn: () => Result): Result => fn()
+
 /** The jobs of one turn of the event loop. They share one write and one deadline. */
 interface Batch {
   readonly jobs: NewJob[]
-  readonly stored: Promise<void>
+  readonly stored: Promise<unknown>
   flush (): void
 }
 
@@ -59,12 +61,13 @@ export class BullMqStore implements Store {
     return (this.#producer ??= this.#backend.openProducer(this.#telemetry))
   }
 
-  add (job: Job, { reqId }: Origin): Promise<void> {
+  add (job: Job, origin: Origin): Promise<unknown> {
     const batch = this.#batch ??= this.#newBatch()
+    const { name, data, opts } = encode(job, origin.reqId, this.#backend.keepsJsonAsText)
     // A batch serves many requests, and each job's span belongs to the trace of its own.
-    const inContext = this.#telemetry && AsyncLocalStorage.snapshot()
+    const inContext = this.#telemetry === undefined ? inAnyContext : AsyncLocalStorage.snapshot()
     // The microtask keeps the jobs of one request together, and so in order.
-    if (batch.jobs.push({ ...encode(job, reqId, this.#backend.keepsJsonAsText), inContext }) === BATCH_SIZE) nextMicrotask().then(batch.flush)
+    if (batch.jobs.push({ name, data, opts, origin, inContext }) === BATCH_SIZE) nextMicrotask().then(batch.flush)
     return batch.stored
   }
 
@@ -89,22 +92,15 @@ export class BullMqStore implements Store {
   #newBatch (): Batch {
     const jobs: NewJob[] = []
     let flush!: () => void
-    const stored = new Promise<void>((resolve) => {
+    const stored = new Promise((resolve) => {
       flush = () => {
         if (this.#batch?.jobs !== jobs) return
         this.#batch = undefined
-        resolve(this.#withQueue((queue) => this.#write(queue, jobs)))
+        resolve(this.#withQueue((queue) => this.#producer!.add(queue, jobs)))
       }
     })
     nextTurn().then(flush)
     return { jobs, stored, flush }
-  }
-
-  async #write (queue: Queue, jobs: NewJob[]): Promise<void> {
-    const added = await this.#producer!.add(queue, jobs)
-    // BullMQ drops a debounced job whose predecessor has come due within the window, and answers with that one's id.
-    const dropped = jobs.filter(({ opts }, at) => opts.deduplication !== undefined && added[at]!.id !== opts.jobId)
-    if (dropped.length > 0) await this.#producer!.add(queue, dropped.map((job) => ({ ...job, opts: { ...job.opts, deduplication: undefined } })))
   }
 
   #withQueue<Result> (use: (queue: Queue) => Promise<Result>): Promise<Result> {

@@ -21,7 +21,7 @@ export interface Store {
   /** It has to have a request's jobs before the response is sent. */
   readonly isDurable: boolean
   /** Resolves once it has the job and needs nothing more of its origin. */
-  add (job: Job, origin: Origin): Promise<void>
+  add (job: Job, origin: Origin): Promise<unknown>
   get (id: string): Promise<JobRecord | undefined>
   close (): Promise<void>
 }
