@@ -1,17 +1,36 @@
 'use strict'
 
+const { once } = require('node:events')
 const { readFileSync } = require('node:fs')
+const { createServer } = require('node:http')
 const { join } = require('node:path')
 const { test } = require('tap')
 const { printed, startNode } = require('./helpers/child')
+const { HOST } = require('./helpers/client')
+const { askUntil } = require('./helpers/queue')
 
-test("the README's example runs its callbacks after the response", async (t) => {
-  const [, source] = /```js\n(.*?)```/s.exec(readFileSync(join(__dirname, '../README.md'), 'utf8'))
-  const { child } = startNode(t, ['--input-type=module', '--eval', source], ['PORT=0'])
+const snippets = [...readFileSync(join(__dirname, '../README.md'), 'utf8').matchAll(/```js\n(.*?)```/gs)].map(([, source]) => source)
+
+test("the README's first snippet runs its callbacks after the response", async (t) => {
+  t.equal(snippets.length, 2, 'each snippet has a test here')
+  const { child } = startNode(t, ['--input-type=module', '--eval', snippets[0]], ['PORT=0'])
   const finished = printed(child, /request completed.*receipt sent.*"ok":true.*audited/s)
   const [url] = await printed(child, /http:\/\/127\.0\.0\.1:\d+(?=")/)
   t.strictSame(await (await fetch(`${url}/orders`, { method: 'POST' })).json(), { ordered: true })
   await t.resolves(finished)
+})
+
+test("the README's production snippet waits for a callback under SIGTERM, and reports its failure", async (t) => {
+  const mailer = createServer().listen(0, HOST)
+  t.teardown(() => { mailer.close() })
+  await once(mailer, 'listening')
+  const { child, exited } = startNode(t, ['--input-type=module', '--eval', snippets[1]], ['PORT=0', `MAILER_URL=http://${HOST}:${mailer.address().port}`])
+  const [url] = await printed(child, /http:\/\/127\.0\.0\.1:\d+(?=")/)
+  const [[mail]] = await Promise.all([once(mailer, 'request'), fetch(`${url}/orders`, { method: 'POST' })])
+  child.kill('SIGTERM')
+  await askUntil(() => fetch(url).then(() => false, () => true))
+  mail.socket.destroy()
+  t.match(await exited, { code: 0, stderr: /lost receipt: TypeError: fetch failed/ })
 })
 
 test('the demo prints its timeline and exits', async (t) => {

@@ -1,6 +1,6 @@
 // Compiled as CommonJS and as ESM against the published declarations, which are checked too.
 import Fastify from 'fastify'
-import deferPlugin, { defer, DeferredCallbackCollection, type DeferContext } from 'fastify-defer'
+import deferPlugin, { defer, DeferredCallbackCollection, type DeferContext, type ErrorDetails } from 'fastify-defer'
 import middlewarePlugin, { type MiddlewareFunction } from 'fastify-defer/middleware'
 import queuePlugin from 'fastify-defer/queue'
 
@@ -14,8 +14,10 @@ declare module 'fastify-defer/queue' {
 const pass: MiddlewareFunction = (_request, _reply, next) => next()
 const collection: DeferredCallbackCollection = new DeferredCallbackCollection()
 
+const onError = (_error: unknown, { request }: ErrorDetails) => request.url
+
 const app = Fastify()
-app.register(deferPlugin, { always: true }).register(middlewarePlugin, { use: [pass] }).register(queuePlugin, { jobs })
+app.register(deferPlugin, { always: true, onError }).register(middlewarePlugin, { use: [pass] }).register(queuePlugin, { jobs })
 app.get('/', { config: { defer: { timeout: 1 }, middleware: [pass] } }, (request) => {
   request.defer(({ signal }: DeferContext) => signal.aborted).always()
   defer(() => collection.invoke())

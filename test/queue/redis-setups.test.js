@@ -27,9 +27,10 @@ async function listenWith (t, onSocket) {
 /** Runs a job, which dispatches another, through an app and a worker on `connection`. */
 async function assertRoundTrip (t, connection) {
   const app = await shop(t, connection)
-  const { worker } = await startWorker(t, { jobs: { work: (payload) => payload === 'parent' ? dispatch('work', 'child', { id: 'a:b', keepResult: true }) : payload }, connection })
+  const { worker, logs } = await startWorker(t, { jobs: { work: (payload) => payload === 'parent' ? dispatch('work', 'child', { id: 'a:b', keepResult: true }) : payload }, connection })
   await app.dispatch('work', 'parent')
   t.match(await jobIn(app, 'a:b', 'completed'), { result: 'child' })
+  t.strictSame([app.logs, logs.entries], [[], []])
   await Promise.all([app.close(), worker.close()])
 }
 

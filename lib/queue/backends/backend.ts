@@ -43,6 +43,8 @@ export abstract class Backend {
   abstract readonly queueName: string
   abstract readonly keepsJsonAsText: boolean
   protected abstract readonly password: string | null | undefined
+  /** Errors that are not worth a log line. */
+  protected abstract readonly noise: RegExp | undefined
   readonly #log: Logger
   #problem: Error | undefined
 
@@ -70,6 +72,7 @@ export abstract class Backend {
 
   /** An outage repeats its error with every reconnection, so only a change is logged. */
   readonly onProblem = (error: Error): void => {
+    if (this.noise?.test(error.message) === true) return
     const err = this.redact(error)
     if (err.message !== this.#problem?.message) logProblem({ log: this.#log } as Source, 'error', { err }, `fastify-defer: ${this.name} error`)
     this.#problem = err

@@ -16,6 +16,7 @@ export class PostgresBackend extends Backend {
   readonly keepsJsonAsText = true
   readonly queueName: string
   protected readonly password: string
+  protected readonly noise = undefined
   readonly #config: object
 
   constructor (url: URL, queueName: string, log: Logger) {

@@ -22,6 +22,8 @@ export class RedisBackend extends Backend {
   readonly keepsJsonAsText = false
   readonly queueName: string
   protected readonly password: RedisOptions['password']
+  /** The first follows from another error, which it would hide. A worker that meets the second starts again without INFO. */
+  protected readonly noise = /enableOfflineQueue|NOPERM.*'info'/
   /** The user's own options. */
   readonly #options: RedisOptions
   readonly #create: (required: RedisOptions) => Client
@@ -80,8 +82,7 @@ export class RedisBackend extends Backend {
     return client.on('error', (error: Error & { command?: { name: string } }) => {
       // ioredis would carry on in database 0.
       if (error.command?.name === 'select') (client as Redis).stream.destroy()
-      // That the rest of the handshake then cannot be written would hide the cause.
-      if (!error.message.includes('enableOfflineQueue')) this.onProblem(error)
+      this.onProblem(error)
     })
   }
 }

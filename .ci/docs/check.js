@@ -1,0 +1,56 @@
+'use strict'
+
+// Unpacks the package, follows every link in its pages, and compiles their `ts` snippets against it.
+
+const { execFileSync } = require('node:child_process')
+const fs = require('node:fs')
+const { dirname, join, relative } = require('node:path')
+
+const root = join(__dirname, '../..')
+const FENCE = /^```(\w*)\n(.*?)^```/gms
+
+const proseOf = (file) => fs.readFileSync(file, 'utf8').replace(FENCE, '')
+
+/** As GitHub and npm make them. */
+function anchorsOf (file) {
+  return [...proseOf(file).matchAll(/^#+ (.+)/gm)].map(([, title]) => title.toLowerCase().replace(/[^\w -]/g, '').replaceAll(' ', '-'))
+}
+
+function deadLinksOf (page, unpacked) {
+  return [...proseOf(page).matchAll(/\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)/g)].flatMap(([link, path, anchor]) => {
+    const target = path === '' ? page : join(dirname(page), path)
+    const isAlive = target.startsWith(unpacked) && fs.existsSync(target) && (anchor === undefined || anchorsOf(target).includes(anchor))
+    return isAlive ? [] : `${relative(unpacked, page)}: dead link ${link.slice(1)}`
+  })
+}
+
+/** Each page is a program of its own, because what one snippet declares for a module holds for all. Returns the number of snippets. */
+function compile (page, project) {
+  const text = fs.readFileSync(page, 'utf8')
+  const files = [...text.matchAll(FENCE)].filter(([, language]) => language === 'ts').map(({ 2: code, index }) => {
+    const file = `${page.split('/').at(-1)}-line-${text.slice(0, index).split('\n').length}.mts`
+    fs.writeFileSync(join(project, file), `${code}\nexport {}\n`)
+    return file
+  })
+  const options = ['--ignoreConfig', '--noEmit', '--strict', '--skipLibCheck', '--target', 'es2022', '--module', 'node16', '--types', 'node']
+  if (files.length > 0) execFileSync(join(root, 'node_modules/.bin/tsc'), [...options, 'world.d.mts', ...files], { cwd: project, stdio: 'inherit' })
+  return files.length
+}
+
+// Inside the checkout, so that the snippets find the other libraries that they name.
+const project = fs.mkdtempSync(join(root, '.docs-'))
+try {
+  const unpacked = join(project, 'node_modules/fastify-defer')
+  fs.mkdirSync(unpacked, { recursive: true })
+  fs.writeFileSync(join(project, 'package.json'), '{ "private": true }')
+  fs.copyFileSync(join(__dirname, 'world.d.mts'), join(project, 'world.d.mts'))
+  execFileSync('npm', ['pack', '--silent', '--pack-destination', project], { cwd: root })
+  execFileSync('tar', ['-xzf', join(project, fs.readdirSync(project).find((name) => name.endsWith('.tgz'))), '-C', unpacked, '--strip-components', '1'])
+
+  const pages = fs.readdirSync(unpacked, { recursive: true }).filter((name) => name.endsWith('.md')).map((name) => join(unpacked, name))
+  const dead = pages.flatMap((page) => deadLinksOf(page, unpacked))
+  if (dead.length > 0) throw new Error(dead.join('\n'))
+  console.log(`${pages.length} pages have no dead link, and their ${pages.reduce((sum, page) => sum + compile(page, project), 0)} snippets compile`)
+} finally {
+  fs.rmSync(project, { recursive: true })
+}
