@@ -16,7 +16,7 @@ export { routeOf } from './http/hooks'
 export { collectContexts, contextOf, fallbackOf, prependHook, type RouteContext } from './http/internals'
 export { declaredRoutes, describeRoute, schedulerOf, settingsOf, type Route, type RouteConfig } from './http/route'
 export { bootGuard, lineage, Scoped } from './http/scope'
-export { describeWork, functionName, logProblem, report, type ErrorListener, type Label, type Source } from './run/report'
+export { describeWork, functionName, logProblem, report, type Label, type Source } from './run/report'
 export type { Run, RunSource, Settings } from './run/run'
 export { Scheduler, type Loss, type Unfinished } from './run/scheduler'
 

@@ -2,8 +2,8 @@ import { types } from 'node:util'
 import type { AnyReply, AnyRequest } from '../../types/core'
 import type { MiddlewareResponse } from '../../types/middleware'
 import { countSends, logProblem, routeOf, type HeldResponse, type Step } from '../add-on'
+import { batched, isThenable, nextMicrotask, nextTurn, noop } from '../support/async'
 import { discard, isResponse } from '../support/payload'
-import { batched, isThenable, nextMicrotask, nextTurn } from '../support/async'
 import { describe, quote } from '../support/validate'
 import { forgetBody, isSendable, showResponse } from './edit'
 import { HandlerTimeout, InvalidMiddleware, NextTwice, NoReply, Stuck } from './errors'
@@ -64,7 +64,7 @@ export class Onion implements Step, FrameOwner {
 
   /** Nothing has answered the request or failed it, so it may go further in. */
   #isOpen (): boolean {
-    return this.#done !== undefined && countSends(this.#request) === this.#sendsBefore && !this.#reply.sent && !this.#reply.raw.headersSent
+    return this.#done !== undefined && countSends(this.#request) === this.#sendsBefore && !this.#reply.sent
   }
 
   enter (): void {
@@ -93,7 +93,7 @@ export class Onion implements Step, FrameOwner {
     if (frame.resume !== undefined) {
       const error = new NextTwice(quote(frame.layer.label))
       const rejection = Promise.reject(error)
-      rejection.catch(() => {}) // the request fails whether or not the layer awaits this
+      rejection.catch(noop) // the request fails whether or not the layer awaits this
       this.#fail(frame, error)
       return rejection
     }
@@ -107,10 +107,11 @@ export class Onion implements Step, FrameOwner {
     return response
   }
 
+  /** A layer that has neither replied, begun a raw response nor called `next()` must not leave the request hanging. */
   #onEnd (frame: Frame): void {
     frame.hasEnded = true
     if (frame === this.#current) this.#endTurn(frame)
-    else if (frame.resume === undefined && this.#isOpen()) this.#leave(new NoReply(quote(frame.layer.label)))
+    else if (frame.resume === undefined && this.#isOpen() && !this.#reply.raw.headersSent) this.#leave(new NoReply(quote(frame.layer.label)))
   }
 
   #onThrow (frame: Frame, error: unknown): void {
@@ -185,7 +186,8 @@ export class Onion implements Step, FrameOwner {
     if (frame !== this.#current) return
     const held = frame.state === undefined ? undefined : this.#held
     const { error, payload: left } = this.#response!
-    const payload = this.#takeBack(frame, left)
+    const payload = this.#settleResponse === undefined ? left : this.#settleResponse(left)
+    frame.state = this.#current = undefined
     const isEdited = held !== undefined && payload !== held.payload
     if (isEdited && !isSendable(payload)) {
       frame.failure ??= new InvalidMiddleware(quote(frame.layer.label), `left ${describe(payload)} as the payload. It takes a string, a Buffer or a stream, so serialize it first.`)
@@ -201,11 +203,6 @@ export class Onion implements Step, FrameOwner {
       this.#logLate(frame, frame.failure)
     }
     this.#beginTurn(error)
-  }
-
-  #takeBack (frame: Frame, payload: unknown): unknown {
-    frame.state = this.#current = undefined
-    return this.#settleResponse === undefined ? payload : this.#settleResponse(payload)
   }
 
   /** The layer that has the response replaces it. For any other, this is Fastify's own method, so the first response wins. */

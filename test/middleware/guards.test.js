@@ -143,3 +143,11 @@ test('only the layer that has the response can change it', async (t) => {
   const { statusCode, body, headers } = await call(app)
   t.strictSame([statusCode, body, headers['x-late']], [200, 'body', undefined])
 })
+
+test('raw headers stop a request only if the layer that wrote them does not call next()', async (t) => {
+  const app = await middlewareApp(t, { use: [(_request, _reply, next) => next()] })
+  const begin = (reply) => { reply.raw.writeHead(200).write('begun, ') }
+  app.get('/hook', { onRequest: async (_request, reply) => begin(reply) }, (_request, reply) => { reply.raw.end('handled') })
+  app.get('/layer', { config: { middleware: (_request, reply) => { setImmediate(() => reply.raw.end('refused')); begin(reply) } } }, () => t.fail('refused'))
+  t.strictSame([(await call(app, '/hook')).body, (await call(app, '/layer')).body], ['begun, handled', 'begun, refused'])
+})
