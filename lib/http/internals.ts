@@ -141,7 +141,8 @@ function discoverKeys (reply: AnyReply): Keys {
   blank.code(500).send(new Error()).hijack()
   for (const symbol of Object.getOwnPropertySymbols(blank)) symbols.add(symbol)
 
-  const timer = [...symbols].find(({ description }) => description === 'fastify.request.timeoutTimer') ?? Symbol('no timer')
+  const standIn = Symbol('fastify.request.timeoutTimer')
+  const timer = find([...symbols, standIn], standIn.description!)
   return { timer, ...Object.fromEntries(replySymbols.map((name) => [name, find(symbols, `fastify.reply.${name}`)])) } as Keys
 }
 

@@ -151,3 +151,28 @@ test('raw headers stop a request only if the layer that wrote them does not call
   app.get('/layer', { config: { middleware: (_request, reply) => { setImmediate(() => reply.raw.end('refused')); begin(reply) } } }, () => t.fail('refused'))
   t.strictSame([(await call(app, '/hook')).body, (await call(app, '/layer')).body], ['begun, handled', 'begun, refused'])
 })
+
+test('a held response is as good as written to a handler that goes on using reply.raw', async (t) => {
+  const app = await middlewareApp(t, { use: [(_request, _reply, next) => next()] })
+  let seen
+  app.get('/', (_request, reply) => {
+    reply.send('body')
+    Object.assign(reply.raw, { statusCode: 500, statusMessage: 'Late', mark: 'kept' })
+    seen = [reply.raw.mark, reply.raw.writableEnded, reply.raw.hasHeader('x-none')]
+  })
+  const { statusCode, body } = await call(app)
+  t.strictSame([statusCode, body, seen], [200, 'body', ['kept', true, false]])
+})
+
+test('a response that is hijacked behind a slow hook goes out as on bare Fastify', async (t) => {
+  async function answer (withLayer) {
+    const app = Fastify()
+    t.teardown(() => app.close())
+    app.addHook('onSend', async () => { await nextTurn() })
+    if (withLayer) await app.register(deferPlugin).register(middlewarePlugin, { use: [(_request, _reply, next) => next()] })
+    app.get('/', (_request, reply) => { reply.send('body').hijack() })
+    const { statusCode, body } = await app.inject('/')
+    return [statusCode, body]
+  }
+  t.strictSame(await answer(true), await answer(false))
+})

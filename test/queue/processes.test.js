@@ -24,10 +24,12 @@ for (const [name, needs, stoppedServer] of [['Redis', needsRedis, stoppedRedis],
     const jobs = { record: ran.add }
     await (await queueApp(t, { jobs, connection })).dispatch('record', 'last')
     const { worker } = await startWorker(t, { jobs, connection, concurrency: 10 })
-    await ran.until((entries) => entries.includes('last'))
+    // Jobs are fetched side by side, so the last one may start before an earlier one.
+    const expected = ['last', ...acknowledged.flatMap((id) => [`${id}a`, `${id}b`])]
+    await ran.until((entries) => expected.every((job) => entries.includes(job)))
     await worker.close()
     t.ok(acknowledged.length >= 300)
-    t.strictSame(acknowledged.flatMap((id) => [`${id}a`, `${id}b`]).filter((job) => !ran.entries.includes(job)), [])
+    t.strictSame(expected.filter((job) => !ran.entries.includes(job)), [])
     t.strictSame(ran.entries.filter((job) => parseInt(job) % 3 === 2), [])
   })
 
