@@ -36,6 +36,8 @@ export function wasCutShort (request: AnyRequest): boolean {
 export function watch (connection: Connection, request: AnyRequest, onClose: (request: AnyRequest) => void): void {
   if (connection[kOpenRequests] === undefined) {
     const open: AnyRequest[] = connection[kOpenRequests] = []
+    // Our listener must not be the one that sets off Node's leak warning. A limit of 0 means none.
+    connection.setMaxListeners(connection.getMaxListeners() && connection.getMaxListeners() + 1)
     connection.once('close', () => open.splice(0).forEach(onClose))
     rememberAddress(request)
   }

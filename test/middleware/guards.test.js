@@ -30,6 +30,7 @@ test('next(value) refuses for an error of any realm, a string or a failure statu
 
 test("a single-page app's fallback is guarded when @fastify/static passes a request on to it", async (t) => {
   const root = t.testdir({ 'app.js': 'public', 'index.html': 'private' })
+  const warnings = t.capture(process, 'emitWarning') // an injected sendFile has as many close listeners as Node allows
   for (const hook of ['onRequest', 'preValidation', 'preHandler']) {
     for (const prefix of ['', '/app']) {
       const ran = []
@@ -46,6 +47,7 @@ test("a single-page app's fallback is guarded when @fastify/static passes a requ
       t.equal((await call(app, { url: `${prefix}/account`, headers: { authorization: 'yes' } })).body, 'private')
     }
   }
+  t.strictSame(warnings.args(), [])
 })
 
 test("the not-found handler's layers guard it whoever calls callNotFound, and unwind inside the route's", async (t) => {
