@@ -30,7 +30,7 @@ test("the README's production snippet waits for a callback under SIGTERM, and re
   child.kill('SIGTERM')
   await askUntil(() => fetch(url).then(() => false, () => true))
   mail.socket.destroy()
-  t.match(await exited, { code: 0, stderr: /lost receipt: TypeError: fetch failed/ })
+  t.match(await exited, { code: 0, stderr: /lost receipt: \[?TypeError: fetch failed/ })
 })
 
 test('the demo prints its timeline and exits', async (t) => {
