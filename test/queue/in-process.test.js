@@ -181,3 +181,13 @@ test('fake runs and stores nothing, and lists the jobs that passed the rule', as
   const real = await queueApp(t, { jobs: {} })
   t.throws(() => real.dispatchedJobs(), { code: 'FST_DEFER_INVALID_OPTION', message: /fake: true/ })
 })
+
+test('the report of a job whose request has been collected names that request', async (t) => {
+  const reported = []
+  const app = await queueApp(t, { jobs: { work () {} } }, { onError: (_error, { request }) => reported.push([request.method, request.url, request.raw]) })
+  await app.get('/', async (request) => request.dispatch('work', {}, { delay: HOUR }) && '').inject('/?a=1')
+  await turns(5)
+  t.capture(WeakRef.prototype, 'deref', () => undefined)
+  await app.close()
+  t.strictSame(reported, [['GET', '/?a=1', undefined]])
+})
