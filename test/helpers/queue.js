@@ -34,6 +34,14 @@ async function askUntil (ask) {
 
 const jobIn = (app, id, state) => askUntil(() => app.getJob(id).then((job) => job?.state === state && job))
 
+/** Stops the clock for a worker's waits of one second after a failure. Each entry is the function that ends one. */
+function holdRetries (t) {
+  const waits = journal()
+  const { setTimeout } = global
+  t.capture(global, 'setTimeout', (fn, ms, ...args) => ms === 1_000 ? waits.add(fn) : setTimeout(fn, ms, ...args))
+  return waits
+}
+
 async function queueApp (t, queueOptions, options, serverOptions) {
   const app = await buildApp(t, options, serverOptions)
   await app.register(queuePlugin, queueOptions)
@@ -84,4 +92,4 @@ function completions (t, redis) {
   return completed
 }
 
-module.exports = { journal, askUntil, jobIn, queueApp, shop, assertUnavailable, assertRecovers, startWorker, inspectQueue, completions }
+module.exports = { journal, askUntil, jobIn, holdRetries, queueApp, shop, assertUnavailable, assertRecovers, startWorker, inspectQueue, completions }

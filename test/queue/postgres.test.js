@@ -10,7 +10,7 @@ const { turns } = require('../helpers/app')
 const { startFixture } = require('../helpers/child')
 const { freePort, HOST } = require('../helpers/client')
 const { needsPostgres, startPostgres, stoppedPostgres } = require('../helpers/postgres')
-const { askUntil, assertRecovers, assertUnavailable, journal, shop, startWorker } = require('../helpers/queue')
+const { askUntil, assertRecovers, assertUnavailable, holdRetries, journal, shop, startWorker } = require('../helpers/queue')
 
 async function query (url, text) {
   const client = new Client(url)
@@ -88,9 +88,9 @@ test('an app and a worker can close while they are still trying to connect', asy
   await once(silent.close(), 'close')
   t.strictSame(app.logs, [])
 
+  const waits = holdRetries(t)
   const { worker, logs } = await startWorker(t, { jobs: {}, connection: url })
-  const timers = t.capture(global, 'setTimeout', setTimeout)
-  const [retry] = await askUntil(() => timers.args().find(([, delay]) => delay === 1_000))
+  const [retry] = await waits.until(1)
   await worker.close()
   const sockets = t.capture(net.Socket.prototype, 'connect')
   retry()

@@ -8,7 +8,7 @@ const { dispatch } = require('fastify-defer/queue')
 const { latch } = require('../helpers/app')
 const { startFixture } = require('../helpers/child')
 const { freePort, HOST } = require('../helpers/client')
-const { askUntil, assertUnavailable, inspectQueue, jobIn, journal, shop, startWorker } = require('../helpers/queue')
+const { askUntil, assertUnavailable, holdRetries, inspectQueue, jobIn, journal, shop, startWorker } = require('../helpers/queue')
 const { needsRedis, startRedis } = require('../helpers/redis')
 
 function adminOf (t, { url }) {
@@ -72,13 +72,18 @@ test('a worker backs off from a full Redis, and goes on when there is room', nee
   const { id } = await app.dispatch('work')
   await admin.config('SET', 'maxmemory', 1)
   const refusals = async () => Number(/errorstat_OOM:count=(\d+)/.exec(await admin.info('errorstats'))?.[1])
-  const delays = t.capture(global, 'setTimeout', setTimeout)
+  const waits = holdRetries(t)
   const { logs } = await startWorker(t, { jobs: { work () {} }, connection: redis.url })
-  await askUntil(async () => await refusals() >= 3)
-  t.ok(delays.args().filter(([, ms]) => ms === 1_000).length >= 2, 'each refused fetch is followed by a wait')
-  t.ok(await refusals() < 10)
+  const counts = []
+  for (let round = 0; round < 4; round++) {
+    const resume = (await waits.until(round + 1))[round]
+    counts.push(await refusals())
+    if (round === 3) await admin.config('SET', 'maxmemory', 0)
+    resume()
+  }
+  // Redis also refuses BullMQ's check for stalled jobs, some time before the second fetch.
+  t.strictSame([counts[2] - counts[1], counts[3] - counts[2]], [1, 1], 'each refused fetch is followed by a wait')
   t.match(logs.entries[0], { err: { message: /OOM/ } })
-  await admin.config('SET', 'maxmemory', 0)
   await t.resolves(jobIn(app, id, 'completed'))
 })
 
