@@ -1,11 +1,12 @@
 import type { JobHandler } from '../../types/queue'
-import { describeWork, functionName, report, runCommand, Scheduler } from '../add-on'
+import { describeWork, functionName, logProblem, report, runCommand, Scheduler, type Label, type Source } from '../add-on'
 import { untilAborted } from '../support/async'
 import { Timeout } from '../support/errors'
+import { isMute } from '../support/logger'
 import { toJson } from './json'
 import type { Origin } from './stores/store'
 
-export const RETRY_MESSAGE = 'job failed and will be tried again'
+export const UNREADABLE = 'The job threw something that cannot be shown as text. Throw an Error.'
 
 export interface Attempt {
   readonly handler: JobHandler
@@ -28,7 +29,16 @@ export interface Kept {
 }
 
 export function messageOf (error: unknown): string {
-  return String(Object(error).message ?? error)
+  try {
+    return String(Object(error).message ?? error)
+  } catch {
+    return UNREADABLE
+  }
+}
+
+/** Nothing is lost yet, so an app without a logger is not told. */
+export function logRetry (source: Source, err: unknown, label: Label, attempt: number): void {
+  if (!isMute(source.log)) logProblem(source, 'warn', { err, ...label, attempt }, 'job failed and will be tried again')
 }
 
 /** Runs a job's handler once, then what it deferred and dispatched. Settles when it is aborted, even if the handler does not. */

@@ -7,7 +7,7 @@ import { Abandoned } from '../support/errors'
 import { stderr } from '../support/logger'
 import { defaults as coreDefaults } from '../support/options'
 import { checkOption, checkOptions } from '../support/validate'
-import { messageOf, RETRY_MESSAGE, runAttempt, type Attempt, type Kept } from './attempt'
+import { logRetry, messageOf, runAttempt, UNREADABLE, type Attempt, type Kept } from './attempt'
 import { Consumer, FLUSH_TIMEOUT } from './consumer'
 import { Dispatcher, dispatchers } from './dispatch'
 import { decode, fromStoredId, reqIdOf } from './format'
@@ -26,8 +26,9 @@ function labelOf ({ name, id, data }: StoredJob): Label & { reqId?: string } {
 /** BullMQ needs an Error. It stores the message and the stack, and PostgreSQL refuses some characters in them. */
 function toStorableError (error: unknown): Error {
   const refused = /[\0\p{Surrogate}]/gu
-  if (error instanceof Error && !refused.test(`${error.message}${error.stack}`)) return error
-  return Object.assign(new Error(messageOf(error).replace(refused, '\ufffd'), { cause: error }), { name: Object(error).name ?? 'Error' })
+  const message = messageOf(error)
+  if (error instanceof Error && message !== UNREADABLE && !refused.test(`${message}${error.stack}`)) return error
+  return Object.assign(new Error(message.replace(refused, '\ufffd'), { cause: error }), { name: Object(error).name ?? 'Error' })
 }
 
 /** Runs stored jobs, and accounts for each. */
@@ -103,7 +104,7 @@ class QueueWorker implements Worker {
   }
 
   #onFailed (job: StoredJob, error: Error): void {
-    if (job.finishedOn === undefined) this.#log.warn({ err: error, ...labelOf(job), attempt: job.attemptsMade }, RETRY_MESSAGE)
+    if (job.finishedOn === undefined) logRetry({ log: this.#log }, error, labelOf(job), job.attemptsMade)
     else this.#report(job, error, 'job failed')
   }
 

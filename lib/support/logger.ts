@@ -25,9 +25,9 @@ function stderrLogger (...bindings: object[]): FastifyBaseLogger {
 
 export const stderr = stderrLogger()
 
-/** Fastify's default logger has no level, and one function that does nothing for all its methods. */
-function isMute (log: Logger): boolean {
-  return !('level' in log) && log.error === log.debug && log.error.name === 'noop'
+/** Fastify's default logger inherits one function for all its levels, and has only `child` of its own. */
+export function isMute (log: Logger): boolean {
+  return log.error === log.debug && Object.hasOwn(log, 'child') && !Object.hasOwn(log, 'error')
 }
 
 /** Whether the user gave this logger. */

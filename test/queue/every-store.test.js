@@ -5,7 +5,7 @@ const tap = require('tap')
 const { defer } = require('fastify-defer')
 const { call, latch, nextTurn } = require('../helpers/app')
 const { transports } = require('../helpers/client')
-const { journal } = require('../helpers/queue')
+const { jobIn, journal } = require('../helpers/queue')
 const { everyStore, notingApp } = require('../helpers/stores')
 
 for (const [mode, testOptions, start] of everyStore(tap)) {
@@ -131,6 +131,20 @@ for (const [mode, testOptions, start] of everyStore(tap)) {
     })
     await reports.until(2)
     t.strictSame(attempts.sort(), ['falsy 1', 'falsy 2', 'hopeless 1'])
+  })
+
+  tap.test(`${mode}: a job that throws what cannot be read is still tried again and reported`, testOptions, async (t) => {
+    const unreadable = {
+      bare: () => Object.create(null),
+      message: () => ({ message: Object.create(null) }),
+      getter: () => Object.defineProperty(new Error(), 'message', { get () { throw new Error('unreadable') } })
+    }
+    const { app, reports } = await start(t, { work: (kind) => Promise.reject(unreadable[kind]()) })
+    for (const kind of Object.keys(unreadable)) {
+      const { id } = await app.dispatch('work', kind, { attempts: 2, backoff: 0 })
+      t.match(await jobIn(app, id, 'failed'), { attempts: 2, error: /cannot be shown/ }, kind)
+    }
+    t.equal((await reports.until(3)).length, 3)
   })
 
   tap.test(`${mode}: a delayed job waits, and holds nothing else up`, testOptions, async (t) => {

@@ -15,6 +15,14 @@ test('a job counts once in the stats, and its retries are logged without the pay
   t.notMatch(JSON.stringify(app.logs), 'hidden')
 })
 
+test('with no logger a retry is not printed, and the loss is', async (t) => {
+  const written = t.capture(console, 'error')
+  const app = await queueApp(t, { jobs: { broken: () => Promise.reject(new Error('no')) } }, { onError: undefined }, { logger: false })
+  await app.dispatch('broken', {}, { backoff: 0 })
+  await app.drainDeferred()
+  t.strictSame(written.args().map((args) => args.at(-1)), ['deferred work failed'])
+})
+
 test('the waits are those of BullMQ', async (t) => {
   const waits = []
   const app = await queueApp(t, { jobs: { broken: () => Promise.reject(new Error('no')) } }, { timeout: 0 })

@@ -5,7 +5,7 @@ import { functionName, type Loss, type Scheduler, type Unfinished } from '../../
 import { MAX_DELAY } from '../../support/async'
 import { Abandoned } from '../../support/errors'
 import type { Link } from '../../support/list'
-import { messageOf, RETRY_MESSAGE, runAttempt, type Kept } from '../attempt'
+import { logRetry, messageOf, runAttempt, type Kept } from '../attempt'
 import type { Job } from '../job'
 import { fromJson } from '../json'
 import { MAX_WAIT } from '../options'
@@ -120,7 +120,7 @@ export class LocalJob implements Unfinished {
     // By its name, BullMQ knows the error that means "do not retry".
     if (attempts === job.attempts || Object(error).name === 'UnrecoverableError') return this.#lose('failed', error)
     this.error = messageOf(error)
-    this.#origin.log.warn({ err: error, job: job.name, jobId: job.id, attempt: attempts }, RETRY_MESSAGE)
+    logRetry(this.#origin, error, { job: job.name, jobId: job.id }, attempts)
     this.wait(backoffAfter(attempts, job))
   }
 
