@@ -3,7 +3,7 @@ import fp from 'fastify-plugin'
 import type { AnyRequest, Defer, DeferOptions, DeferredFunction, Plugin, RequestOutcome, TerminateHook } from '../types/core'
 import { enableAmbient } from './ambient'
 import { runInApp } from './command'
-import { exchangeOf, onError, onRequest, onResponse, onSend } from './http/hooks'
+import { exchangeOf, keepSendThrowing, onError, onRequest, onResponse, onSend } from './http/hooks'
 import { checkRouteOptions, declarations, declaredRoutes, schedulerOf } from './http/route'
 import { bootGuard } from './http/scope'
 import { waitOnClose } from './http/shutdown'
@@ -46,6 +46,7 @@ function install (fastify: FastifyInstance, options: DeferOptions): void {
   fastify.addHook('onError', onError)
   fastify.addHook('onSend', onSend)
   fastify.addHook('onResponse', onResponse)
+  keepSendThrowing(fastify)
   waitOnClose(fastify, scheduler, shutdownTimeout)
 }
 

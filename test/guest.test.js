@@ -4,13 +4,16 @@
 
 const { AsyncLocalStorage } = require('node:async_hooks')
 const { once } = require('node:events')
+const { join } = require('node:path')
 const { finished, PassThrough, Readable } = require('node:stream')
 const { test } = require('tap')
+const { buildSync } = require('esbuild')
 const Fastify = require('fastify')
 const deferPlugin = require('fastify-defer')
 const middlewarePlugin = require('fastify-defer/middleware')
 const queuePlugin = require('fastify-defer/queue')
 const { bareApp, buildApp, call, counts, latch, never, nextTurn, turns } = require('./helpers/app')
+const { startNode } = require('./helpers/child')
 const { connect, listen, transports } = require('./helpers/client')
 const { needs } = require('./helpers/fastify')
 const { needsRedis, startRedis } = require('./helpers/redis')
@@ -350,6 +353,53 @@ test('pipelined requests that reach the plugin out of order are each judged once
   t.strictSame(counts(app), { completed: 2 })
 })
 
+test('a response that Fastify cannot write is thrown at the caller of send', async (t) => {
+  const mistakes = {
+    FST_ERR_REP_INVALID_PAYLOAD_TYPE: (reply) => reply.type('text/plain').send({ an: 'object' }),
+    ERR_INVALID_CHAR: (reply) => reply.header('content-disposition', 'attachment; filename=\u2603').send('file')
+  }
+  function handler (request, reply) {
+    const { mistake, defers } = request.query
+    if (defers) request.defer(({ outcome }) => statuses.push(outcome.statusCode)).always()
+    try {
+      mistakes[mistake](reply)
+    } catch (error) {
+      reply.removeHeader('content-disposition').removeHeader('content-length').code(422).send(error.code)
+    }
+  }
+  const statuses = []
+  const apps = { bare: bareApp(t), once: await buildApp(t), 'child first': bareApp(t) }
+  for (const [name, app] of Object.entries(apps)) {
+    await app.register(async (child) => {
+      if (name === 'child first') await child.register(deferPlugin)
+      child.get('/', handler).get('/passed-on', (_request, reply) => reply.callNotFound()).setNotFoundHandler(handler)
+    }, { prefix: '/child' })
+    if (name === 'child first') await app.register(deferPlugin)
+    const url = await listen(app)
+    for (const path of ['/', '/passed-on', '/unknown']) {
+      for (const mistake of Object.keys(mistakes)) {
+        for (const defers of name === 'bare' ? [''] : ['', '1']) {
+          const response = await fetch(`${url}/child${path}?mistake=${mistake}&defers=${defers}`)
+          t.strictSame([response.status, await response.text()], [422, mistake], `${name} ${path}`)
+        }
+      }
+    }
+    await app.close()
+  }
+  t.strictSame(statuses, Array(12).fill(422))
+})
+
+test('a connection keeps all its room for listeners, or its lack of a limit', async (t) => {
+  const app = await buildApp(t)
+  app.get('/', async (request) => `limit ${request.socket.getMaxListeners()}.`)
+  for (const [before, after] of [[10, 11], [0, 0]]) {
+    const client = await connect(app)
+    client.peer.setMaxListeners(before)
+    client.send('/')
+    t.equal(/limit (\d+)/.exec(await client.received(/limit \d+\./))[1], String(after))
+  }
+})
+
 /** A plain `Fastify()`, and what is written to standard error. */
 async function plainApp (t, options, serverOptions) {
   const written = t.capture(console, 'error')
@@ -370,6 +420,16 @@ test('with no logger and no onError, losses go to standard error, with their rou
   const client = await transports['HTTP/1.1'].start(app, '/silent')
   await started.then(client.hangUp).then(() => app.drainDeferred())
   t.match(lines(), { length: 1, 0: { level: '[warn]', route: 'GET /silent', skipped: [{ function: 'anonymous' }], err: { code: 'FST_DEFER_NO_OUTCOME' } } })
+})
+
+test('so they do in a minified bundle, and if the missing logger was given a level', async (t) => {
+  const contents = `
+    const app = require('fastify')().register(require('./dist'))
+    app.log.level = 'debug'
+    app.get('/', async (request) => request.defer(() => { throw new Error('boom') }) && '').inject('/').then(() => app.close())`
+  const outfile = join(t.testdir(), 'bundle.js')
+  buildSync({ stdin: { contents, resolveDir: join(__dirname, '..') }, outfile, bundle: true, minify: true, platform: 'node' })
+  t.match(await startNode(t, [outfile]).exited, { code: 0, stderr: /boom.*deferred work failed/s })
 })
 
 test('onError or a logger, even a silent one, takes the place of standard error', async (t) => {

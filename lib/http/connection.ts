@@ -72,9 +72,13 @@ const rememberedIp = {
 }
 
 /** Keeps `request.ip` readable once the connection has gone. */
-function rememberAddress (request: AnyRequest & { [kIp]?: string }): unknown {
-  // A socket keeps the address once it has been asked for it. An HTTP/2 request loses its socket with its stream.
-  if (request.raw.stream === undefined) return request.raw.socket?.remoteAddress
-  request[kIp] = request.ip
-  return Object.defineProperty(request, 'ip', rememberedIp)
+function rememberAddress (request: AnyRequest & { [kIp]?: string }): void {
+  if (request.raw.stream === undefined) {
+    // eslint-disable-next-line @typescript-eslint/no-unused-expressions -- a socket keeps its address once it has been asked for it
+    request.raw.socket?.remoteAddress
+  } else {
+    // An HTTP/2 request loses its socket with its stream.
+    request[kIp] = request.ip
+    Object.defineProperty(request, 'ip', rememberedIp)
+  }
 }

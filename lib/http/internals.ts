@@ -7,6 +7,7 @@ import { UnsupportedFastify } from '../support/errors'
 // All that is private to Fastify or Node, or put in the place of something of theirs. There is no public way to
 //   - reach every route: `onRoute` misses not-found handlers, and the routes after an un-awaited `register`
 //   - see a handler end once its client has gone: the diagnostics channel for that changes how Fastify answers
+//   - have an `onSend` hook, and still let `reply.send` throw at its caller
 //   - keep a response from being changed while an `onSend` hook holds it
 //
 // Symbols are found by their description on live objects, because the app may use another copy of Fastify than ours.
@@ -61,6 +62,15 @@ export function collectContexts (root: FastifyInstance, onNotFoundOptions: (opti
 
 export function prependHook (context: RouteContext, name: HookName, hook: Hook): void {
   if (context[name]?.includes(hook) !== true) context[name] = [hook, ...context[name] ?? []]
+}
+
+/**
+ * Fastify calls an `onSend` hook in a `try`, and so would catch what `reply.send` throws for a response that cannot
+ * be written. This has `hook` called from the `then` of a result instead, which is outside that `try`.
+ */
+export function replaceOnSendHooks (context: RouteContext, hook: Hook): void {
+  const unguarded: Hook = (request, reply, payload, done) => ({ then: () => hook.call(context.server, request, reply, payload, done) })
+  context.onSend!.splice(0, Infinity, unguarded) // in place, because the fallback context shares the list
 }
 
 const originals = new WeakMap<Function, Function>()

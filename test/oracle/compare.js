@@ -23,7 +23,7 @@ class Watch {
   crashed = false
   /** Its code went on while a response was past the plugin's place, yet not sent. Bare Fastify leaves that to chance. */
   raced = false
-  /** Fastify could not write a response. It throws that at the caller of `send` only in an app without any `onSend` hook. */
+  /** Fastify could not write a response. If the response is held, `send` has returned by then, as under any async `onSend` hook. */
   sendThrew = false
   responses = 0
   arrived = latch()
@@ -124,8 +124,9 @@ async function compare (seed, count, names) {
   for (let from = 0; from < count; from += PROGRAMS_PER_APP) {
     const programs = all.slice(from, from + PROGRAMS_PER_APP)
     const withHooks = await runAll(programs, hooked)
-    const expected = (await runAll(programs, bare)).map((result, at) => result.sendThrew ? withHooks[at] : result)
+    const without = await runAll(programs, bare)
     for (const name of names) {
+      const expected = without.map((result, at) => modes[name].holds && result.sendThrew ? withHooks[at] : result)
       const isComparable = (at) => !expected[at].seen.crashed && !(modes[name].holds && withHooks[at].raced)
       const results = await runAll(programs, modes[name], (at) => isComparable(at) && expected[at].seen.answer !== 'none')
       results.forEach((result, at) => {
