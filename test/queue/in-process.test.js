@@ -122,7 +122,7 @@ test('a retry that cannot come due before the close ends is reported at once', a
 
 test('a waiting job lets go of its request, and its report then gets a summary', async (t) => {
   const { message, exited } = await startFixture(t, 'heap.js', ['sleeping'], ['--expose-gc'])
-  t.strictSame(message, { retained: 0, reported: ['req-2 GET /?a=1', 'req-3 GET /?a=2'] })
+  t.strictSame(message, { retained: 0, reported: ['req-1 GET /?a=1', 'req-2 GET /?a=2'] })
   t.match(await exited, { code: 0 }, 'and does not keep the process alive')
 })
 
