@@ -73,15 +73,20 @@ for (const inline of [false, true]) {
 }
 
 test('a shutdown waits for an open transaction, and reports the work of one that never ends', async (t) => {
-  const app = await buildApp(t, { shutdownTimeout: 200 })
-  const closing = latch()
+  const app = await buildApp(t, { shutdownTimeout: 600_000 })
+  const timers = t.capture(global, 'setTimeout', setTimeout)
+  const [closing, ran] = [latch(), latch()]
   app.addHook('preClose', async () => closing.open())
   app.get('/:name', async (request) => {
-    deferTransaction(() => request.defer(() => {}, request.params.name) && (request.params.name === 'slow' ? closing.then(() => turns(3)) : never()))
+    deferTransaction(() => request.defer(ran.open, request.params.name) && (request.params.name === 'slow' ? closing.then(() => turns(3)) : never()))
     return ''
   })
   await Promise.all([app.inject('/slow'), app.inject('/stuck')])
-  await app.close()
+  const closed = app.close()
+  await ran
+  const [timeIsUp] = timers.args().find(([, ms]) => ms === 600_000)
+  timeIsUp()
+  await closed
   t.strictSame([counts(app), app.reports.map(({ name }) => name)], [{ completed: 1, abandoned: 1 }, ['stuck']])
 })
 
