@@ -28,6 +28,7 @@ export class Consumer {
     class Worker extends backend.bullMq.Worker {
       // BullMQ's loop would repeat a fetch at once if the server refuses it, as a full Redis does.
       protected override moveToActive (...args: [string, string?]): Promise<StoredJob> {
+        if (this.closing !== undefined) return Promise.resolve(undefined as never) // the end of its wait brings one more
         return track(super.moveToActive(...args)).catch((error) => backOff().then(() => Promise.reject(error)))
       }
 

@@ -4,7 +4,7 @@
 
 const { test } = require('tap')
 const { turns } = require('../helpers/app')
-const { loadUntilGone, printed, startFixture } = require('../helpers/child')
+const { loadUntilGone, printed, startFixture, startNode } = require('../helpers/child')
 const { needsPostgres, stoppedPostgres } = require('../helpers/postgres')
 const { assertRecovers, jobIn, journal, queueApp, shop, startWorker } = require('../helpers/queue')
 const { needsRedis, stoppedRedis } = require('../helpers/redis')
@@ -55,6 +55,29 @@ for (const [name, needs, stoppedServer] of [['Redis', needsRedis, stoppedRedis],
     await started
     child.kill('SIGTERM')
     t.match([await exited, await app.getJob(id)], [{ code: 0, stderr: /FST_DEFER_ABANDONED/ }, { state: 'waiting', attempts: 0 }])
+  })
+
+  test(`on ${name}, a worker that waits for a delayed job closes in silence, and its process ends`, needs, async (t) => {
+    const { url: connection } = await startServer(t)
+    const app = await shop(t, connection, { enqueueTimeout: 20_000 })
+    await app.dispatch('work', {}, { delay: 86_400_000 })
+    const { child, exited } = startNode(t, ['test/fixtures/stuck-worker.js', connection, '{}'])
+    await printed(child, /waiting/)
+    child.kill('SIGTERM')
+    t.match(await exited, { code: 0, stderr: /^$/ })
+  })
+
+  test(`on ${name}, a worker that waits for a delayed job takes new ones after the server's restart`, needs, async (t) => {
+    const server = await startServer(t)
+    const app = await shop(t, server.url, { enqueueTimeout: 20_000 })
+    await app.dispatch('work', {}, { delay: 86_400_000 })
+    const { child } = startNode(t, ['test/fixtures/stuck-worker.js', server.url, '{}'])
+    await printed(child, /waiting/)
+    const started = printed(child, /started/)
+    await server.stop()
+    await server.start()
+    await assertRecovers(t, app)
+    await t.resolves(started)
   })
 
   test(`on ${name}, a job that was stored while the event loop was blocked is no 503`, needs, async (t) => {

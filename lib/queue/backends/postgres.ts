@@ -54,10 +54,16 @@ export class PostgresBackend extends Backend {
       sockets.add(socket.once('close', () => sockets.delete(socket)))
       return socket
     }
+    const { createPostgresBackend } = this.bullMq
+    let backend: ReturnType<typeof createPostgresBackend> | undefined
     return {
       options: { connection: { ...this.#config, stream } as {} },
-      factory: this.bullMq.createPostgresBackend,
-      disconnect: () => sockets.forEach((socket) => socket.destroy())
+      factory: (...args: Parameters<typeof createPostgresBackend>) => (backend = createPostgresBackend(...args)),
+      disconnect () {
+        // A forced close leaves the timer of a worker's wait running, which keeps the process alive for up to an hour.
+        backend?.disconnectBlocking()
+        for (const socket of sockets) socket.destroy()
+      }
     }
   }
 }
