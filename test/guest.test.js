@@ -389,6 +389,18 @@ test('a response that Fastify cannot write is thrown at the caller of send', asy
   t.strictSame(statuses, Array(12).fill(422))
 })
 
+test("the app's only onSend hook is never taken for ours", async (t) => {
+  const app = bareApp(t)
+  const handler = (_request, reply) => reply.callNotFound()
+  const onSend = async () => 'hooked'
+  app.get('/outside', { onSend }, handler)
+  app.register(async (child) => {
+    await child.register(deferPlugin, { ambient: true })
+    child.get('/inside', { onSend }, handler).setNotFoundHandler(async (request) => request.defer(() => {}) && 'plain')
+  })
+  for (const [url, body] of [['/outside', 'hooked'], ['/inside', 'hooked'], ['/unknown', 'plain']]) t.equal((await app.inject(url)).body, body)
+})
+
 test('a connection keeps all its room for listeners, or its lack of a limit', async (t) => {
   const app = await buildApp(t)
   app.get('/', async (request) => `limit ${request.socket.getMaxListeners()}.`)
