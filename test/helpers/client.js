@@ -6,12 +6,22 @@ const net = require('node:net')
 
 const HOST = '127.0.0.1'
 
+/** Resolves to nothing if the port is taken. */
+function occupy (port) {
+  const server = net.createServer().listen(port, HOST).unref()
+  return once(server, 'listening').then(() => server, () => undefined)
+}
+
+/**
+ * A port that stays free while its server is not running. It is below those that the system hands out, and this
+ * process keeps other test processes off it by listening on its twin, 10,000 lower.
+ */
 async function freePort () {
-  const server = net.createServer().listen(0, HOST)
-  await once(server, 'listening')
-  const { port } = server.address()
-  await once(server.close(), 'close')
-  return port
+  for (let port = 20_000; port < 30_000; port++) {
+    const server = await occupy(port - 10_000) && await occupy(port)
+    if (server !== undefined) return once(server.close(), 'close').then(() => port)
+  }
+  throw new Error('no port from 20,000 to 29,999 is free')
 }
 
 async function listen (app) {
