@@ -7,7 +7,7 @@ const { InMemorySpanExporter, NodeTracerProvider, SimpleSpanProcessor } = requir
 const { createWorker, dispatch } = require('fastify-defer/queue')
 const { bareApp } = require('../helpers/app')
 const { needsPostgres, startPostgres } = require('../helpers/postgres')
-const { askUntil, journal, queueApp } = require('../helpers/queue')
+const { askUntil, journal, queueApp, startWorker } = require('../helpers/queue')
 const { needsRedis, startRedis } = require('../helpers/redis')
 
 const exporter = new InMemorySpanExporter()
@@ -43,5 +43,15 @@ for (const [name, needs, startServer] of [['Redis', needsRedis, startRedis], ['P
 
     await askUntil(() => logs.length >= 6)
     t.strictSame(logs.slice(0, 6).map(({ reqId, msg }) => `${reqId} ${msg}`).sort(), requests.flatMap(([id]) => [`${id} at work`, `${id} job failed and will be tried again`]))
+  })
+
+  test(`on ${name}, a job of app.dispatch has its caller's trace`, needs, async (t) => {
+    const { url: connection } = await startServer(t)
+    const [tracer, traceIds] = [provider.getTracer('test'), journal()]
+    const shared = { jobs: { work: () => traceIds.add(tracer.startSpan('inside').spanContext().traceId) }, connection, telemetry: new BullMQOtel({ tracerName: 'test' }) }
+    await startWorker(t, shared)
+    const app = await queueApp(t, { ...shared, enqueueTimeout: 20_000 })
+    const caller = await tracer.startActiveSpan('caller', (span) => app.dispatch('work').then(() => span.spanContext()))
+    t.strictSame(await traceIds.until(1), [caller.traceId])
   })
 }

@@ -1,5 +1,6 @@
 'use strict'
 
+const { AsyncLocalStorage } = require('node:async_hooks')
 const { test } = require('tap')
 const { defer } = require('fastify-defer')
 const { call, counts, latch, never, nextTurn, turns } = require('../helpers/app')
@@ -21,6 +22,14 @@ test('with no logger a retry is not printed, and the loss is', async (t) => {
   await app.dispatch('broken', {}, { backoff: 0 })
   await app.drainDeferred()
   t.strictSame(written.args().map((args) => args.at(-1)), ['deferred work failed'])
+})
+
+test("a job of app.dispatch runs outside its caller's async context", async (t) => {
+  const [storage, seen] = [new AsyncLocalStorage(), []]
+  const app = await queueApp(t, { jobs: { work: () => seen.push(storage.getStore()) } })
+  await storage.run("the caller's transaction", () => app.dispatch('work'))
+  await app.drainDeferred()
+  t.strictSame(seen, [undefined])
 })
 
 test('the waits are those of BullMQ', async (t) => {

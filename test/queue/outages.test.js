@@ -123,6 +123,15 @@ test('a shutdown waits for a job that is being stored', needsRedis, async (t) =>
   t.strictSame([await inspectQueue(t, redis).count(), app.reports], [1, []])
 })
 
+test('a shutdown waits for an app.dispatch that nobody awaits', needsRedis, async (t) => {
+  const redis = await startRedis(t)
+  const app = await shop(t, redis.url)
+  await app.ready()
+  const dispatched = app.dispatch('work')
+  await Promise.all([app.close(), t.resolves(dispatched)])
+  t.equal(await inspectQueue(t, redis).count(), 1)
+})
+
 test('no log or error shows a password or a payload', needsRedis, async (t) => {
   const setups = [
     [['--requirepass', 'other'], /WRONGPASS/],
