@@ -9,7 +9,7 @@ export const kTransactionsBefore = Symbol('fastify-defer.transactionsBefore')
 export const kResult = Symbol('fastify-defer.result')
 export const kSending = Symbol('fastify-defer.sending')
 
-/** The slots hold all that an ordinary request without work needs, so that it allocates nothing. */
+/** The slots hold all that an ordinary request without work needs, so that it gets no exchange. */
 export type SlottedRequest = AnyRequest & {
   [kRoute]?: Route
   /** Missing only while the hooks before ours run. */

@@ -26,9 +26,10 @@ export class Consumer {
     const backOff = this.#backOff.bind(this)
 
     class Worker extends backend.bullMq.Worker {
-      // BullMQ's loop would repeat a fetch at once if the server refuses it, as a full Redis does.
       protected override moveToActive (...args: [string, string?]): Promise<StoredJob> {
-        if (this.closing !== undefined) return Promise.resolve(undefined as never) // the end of its wait brings one more
+        // A close ends the worker's wait for a job, and BullMQ would then fetch once more.
+        if (this.closing !== undefined) return Promise.resolve(undefined as never)
+        // BullMQ's loop would repeat a fetch at once if the server refuses it, as a full Redis does.
         return track(super.moveToActive(...args)).catch((error) => backOff().then(() => Promise.reject(error)))
       }
 
