@@ -3,11 +3,9 @@ import { asyncLocalStorage, fastifyRequestContext, requestContext as ownRequestC
 import type { FastifyInstance } from 'fastify'
 import type { AnyReply, AnyRequest, Defer, DeferredFunction } from '../types/core'
 import { exchangeOf, routeOf } from './http/hooks'
-import { collectContexts, prependHook } from './http/internals'
-import { settingsOf } from './http/route'
-import { lineage } from './http/scope'
+import { prependHook } from './http/internals'
+import { onRoutesReady, settingsOf } from './http/route'
 import type { Run } from './run/run'
-import { noop } from './support/async'
 import { NoScope } from './support/errors'
 
 // How the bare `defer()` finds the request or command that it was called in.
@@ -49,9 +47,8 @@ function bindRequestFirst (request: AnyRequest, _reply: AnyReply, done: () => vo
 
 async function registerRequestContext (fastify: FastifyInstance): Promise<void> {
   await fastify.register(fastifyRequestContext, { createAsyncResource: restoreOwnStoreOnly })
-  const listContexts = collectContexts(lineage(fastify).at(-1)!, noop)
-  fastify.addHook('onReady', async function bindFirst () {
-    for (const context of listContexts()) if (settingsOf(context.server).ambient) prependHook(context, 'onRequest', bindRequestFirst)
+  onRoutesReady(fastify, (contexts) => {
+    for (const context of contexts) if (settingsOf(context.server).ambient) prependHook(context, 'onRequest', bindRequestFirst)
   })
 }
 

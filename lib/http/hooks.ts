@@ -2,16 +2,14 @@ import type { FastifyInstance } from 'fastify'
 import type { AnyReply } from '../../types/core'
 import { transactionsBegun } from '../deferred/transaction'
 import type { Scheduler } from '../run/scheduler'
-import { noop } from '../support/async'
 import { Overloaded } from '../support/errors'
 import { isStream } from '../support/payload'
 import { connectionOf, isDisconnected, unwatch, watch } from './connection'
 import { Exchange, kExchange, type Request } from './exchange'
 import { follow, onReplyAwaited } from './follow'
-import { collectContexts, contextOf, fallbackOf, prependHook, replaceOnSendHooks, type RouteContext } from './internals'
+import { contextOf, fallbackOf, prependHook, replaceOnSendHooks, type RouteContext } from './internals'
 import type { OnSendDone } from './outcome'
-import { declarations, Route } from './route'
-import { lineage } from './scope'
+import { declarations, onRoutesReady, Route } from './route'
 import { kConnection, kReply, kRoute, kTransactionsBefore } from './slots'
 
 // One request from top to bottom. Fastify's events go to the request's exchange; an ordinary request without work has none.
@@ -110,9 +108,8 @@ export function onSend (this: FastifyInstance, request: Request, reply: AnyReply
 
 /** On a route whose only `onSend` hooks are ours, `reply.send` has to throw as it does without any. */
 export function keepSendThrowing (fastify: FastifyInstance): void {
-  const listContexts = collectContexts(lineage(fastify).at(-1)!, noop)
-  fastify.addHook('onReady', async function unguardOnSend () {
-    for (const context of listContexts()) {
+  onRoutesReady(fastify, (contexts) => {
+    for (const context of contexts) {
       const ours = declarations.chain(context.server).filter(({ scheduler }) => scheduler !== undefined).length
       if (context.onSend?.length === ours) replaceOnSendHooks(context, onSend)
     }

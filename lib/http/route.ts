@@ -2,9 +2,10 @@ import type { FastifyInstance, RouteOptions } from 'fastify'
 import type { DeferOptions, DeferRouteOptions, TerminateHook } from '../../types/core'
 import type { Settings } from '../run/run'
 import type { Scheduler } from '../run/scheduler'
+import { noop } from '../support/async'
 import { defaults, routeRules } from '../support/options'
 import { checkOptions, toList } from '../support/validate'
-import type { RouteContext } from './internals'
+import { collectContexts, type RouteContext } from './internals'
 import { lineage, Scoped } from './scope'
 
 export type RouteConfig = RouteContext['config']
@@ -55,6 +56,12 @@ export function declaredRoutes (scope: FastifyInstance): Set<RouteOptions> {
     root.addHook('onReady', async () => { declared.delete(root) })
   }
   return declared.get(root)!
+}
+
+/** Once the app is ready, gives `use` all its routes and not-found handlers, those outside `scope` too. */
+export function onRoutesReady (scope: FastifyInstance, use: (contexts: RouteContext[]) => void, onNotFoundOptions: (options: unknown) => void = noop): void {
+  const listContexts = collectContexts(lineage(scope).at(-1)!, onNotFoundOptions)
+  scope.addHook('onReady', async function useRoutes () { use(listContexts()) })
 }
 
 /** A route's options and hooks, with all that it inherits. */

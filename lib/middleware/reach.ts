@@ -1,5 +1,5 @@
 import type { FastifyInstance } from 'fastify'
-import { collectContexts, declaredRoutes, describeRoute, lineage, type RouteConfig, type RouteContext } from '../add-on'
+import { declaredRoutes, describeRoute, onRoutesReady, type RouteConfig, type RouteContext } from '../add-on'
 import { InvalidOption } from '../support/errors'
 import { PLUGIN } from './options'
 import { isInReach } from './plan'
@@ -23,13 +23,11 @@ function checkReach ({ server, config }: RouteContext): void {
 export function checkApp (scope: FastifyInstance, onChecked: (contexts: RouteContext[]) => void): void {
   const routes = declaredRoutes(scope)
   const notFoundOptions: unknown[] = []
-  const listContexts = collectContexts(lineage(scope).at(-1)!, (options) => notFoundOptions.push(options))
 
-  scope.addHook('onReady', async function checkRoutes () {
+  onRoutesReady(scope, (contexts) => {
     for (const route of routes) checkPlacement(route, route)
     for (const options of notFoundOptions) checkPlacement(options, {})
-    const contexts = listContexts()
     contexts.forEach(checkReach)
     onChecked(contexts)
-  })
+  }, (options) => notFoundOptions.push(options))
 }
