@@ -4,11 +4,11 @@ const { importX, createNodeResolver } = require('eslint-plugin-import-x')
 const neostandard = require('neostandard')
 
 /** Each part may import only from those after it. */
-const parts = [['lib/middleware/**', 'lib/queue/**'], ['lib/*.ts'], ['lib/http/**'], ['lib/run/**'], ['lib/deferred/**'], ['lib/support/**'], ['types/**']]
+const parts = [['lib/middleware/**', 'lib/queue/**'], ['lib/*.ts'], ['lib/http/**'], ['lib/fastify/**'], ['lib/run/**'], ['lib/deferred/**'], ['lib/support/**'], ['types/**']]
 
 const zones = [
   ...parts.slice(1).map((target, at) => ({ target, from: parts.slice(0, at + 1).flat() })),
-  { target: parts[0], from: ['lib/!(add-on).ts', ...parts.slice(2, 5).flat()], message: 'An add-on uses the core through lib/add-on.ts.' }
+  { target: parts[0], from: ['lib/!(add-on).ts', ...parts.slice(2, -2).flat()], message: 'An add-on uses the core through lib/add-on.ts.' }
 ]
 
 module.exports = [

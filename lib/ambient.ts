@@ -2,9 +2,11 @@ import { AsyncLocalStorage, type AsyncResource } from 'node:async_hooks'
 import { asyncLocalStorage, fastifyRequestContext, requestContext as ownRequestContext, type RequestContext } from '@fastify/request-context'
 import type { FastifyInstance } from 'fastify'
 import type { AnyReply, AnyRequest, Defer, DeferredFunction } from '../types/core'
+import { prependHook, type RouteContext } from './fastify/routes'
+import { onRoutesReady } from './http/app'
 import { exchangeOf, routeOf } from './http/hooks'
-import { prependHook } from './http/internals'
-import { onRoutesReady, settingsOf } from './http/route'
+import { settingsOf } from './http/route'
+import { Scoped } from './http/scope'
 import type { Run } from './run/run'
 import { NoScope } from './support/errors'
 
@@ -16,6 +18,9 @@ type Store = { [kRequest]?: AnyRequest } | undefined
 
 /** The app may use another copy of @fastify/request-context than ours, with a storage of its own. */
 const requestContexts: RequestContext[] = [ownRequestContext]
+
+/** The scopes in which the app left it to us to register @fastify/request-context. */
+const registeredByUs = new Scoped(() => true)
 
 /** The innermost command, and the request that was current when it began. */
 const commands = new AsyncLocalStorage<{ run: Run, request: AnyRequest | undefined }>()
@@ -45,11 +50,16 @@ function bindRequestFirst (request: AnyRequest, _reply: AnyReply, done: () => vo
   asyncLocalStorage.run({ [kRequest]: request } as Store as RequestContext, done)
 }
 
+function bindFirst (contexts: readonly RouteContext[]): void {
+  for (const context of contexts) {
+    if (settingsOf(context.server).ambient && registeredByUs.chain(context.server).length > 0) prependHook(context, 'onRequest', bindRequestFirst)
+  }
+}
+
 async function registerRequestContext (fastify: FastifyInstance): Promise<void> {
   await fastify.register(fastifyRequestContext, { createAsyncResource: restoreOwnStoreOnly })
-  onRoutesReady(fastify, (contexts) => {
-    for (const context of contexts) if (settingsOf(context.server).ambient) prependHook(context, 'onRequest', bindRequestFirst)
-  })
+  registeredByUs.own(fastify)
+  onRoutesReady(fastify, bindFirst)
 }
 
 export async function enableAmbient (fastify: FastifyInstance): Promise<void> {

@@ -3,8 +3,9 @@ import fp from 'fastify-plugin'
 import type { AnyRequest, Defer, DeferOptions, DeferredFunction, Plugin, RequestOutcome, TerminateHook } from '../types/core'
 import { enableAmbient } from './ambient'
 import { runInApp } from './command'
+import { onRoutesReady } from './http/app'
 import { exchangeOf, keepSendThrowing, onError, onRequest, onResponse, onSend } from './http/hooks'
-import { checkRouteOptions, declarations, declaredRoutes, schedulerOf } from './http/route'
+import { checkRouteOptions, declarations, schedulerOf } from './http/route'
 import { bootGuard } from './http/scope'
 import { waitOnClose } from './http/shutdown'
 import { Scheduler } from './run/scheduler'
@@ -20,6 +21,7 @@ const defer = function defer (this: AnyRequest, fn?: DeferredFunction, name?: st
 
 /** What only the outermost registration does. */
 function install (fastify: FastifyInstance, options: DeferOptions): void {
+  onRoutesReady(fastify, keepSendThrowing)
   const { concurrency, maxPending, shutdownTimeout } = { ...defaults, ...options }
   const scheduler = declarations.own(fastify).scheduler = new Scheduler(concurrency, maxPending)
   const assertBooting = bootGuard(fastify)
@@ -40,13 +42,11 @@ function install (fastify: FastifyInstance, options: DeferOptions): void {
     return this
   })
 
-  declaredRoutes(fastify) // for an add-on that loads after some of them
   fastify.addHook('onRoute', ({ config, method, url }) => { checkRouteOptions({ ...config, method, url }) })
   fastify.addHook('onRequest', onRequest)
   fastify.addHook('onError', onError)
   fastify.addHook('onSend', onSend)
   fastify.addHook('onResponse', onResponse)
-  keepSendThrowing(fastify)
   waitOnClose(fastify, scheduler, shutdownTimeout)
 }
 

@@ -1,10 +1,18 @@
 'use strict'
 
-// If an upgrade of Fastify or Node fails one of these, lib/http/internals.ts has to follow it.
+// If an upgrade of Fastify or Node fails one of these, lib/fastify has to follow it.
 
+const { dirname } = require('node:path')
+const { Readable } = require('node:stream')
 const { test } = require('tap')
-const { collectContexts, contextOf, fallbackOf, seal, writtenStatus } = require('../dist/lib/http/internals')
-const { bareApp } = require('./helpers/app')
+const Fastify = require('fastify')
+const deferPlugin = require('fastify-defer')
+const middlewarePlugin = require('fastify-defer/middleware')
+const queuePlugin = require('fastify-defer/queue')
+const { writtenStatus } = require('../dist/lib/fastify/node')
+const { collectContexts, contextOf, fallbackOf } = require('../dist/lib/fastify/routes')
+const { seal } = require('../dist/lib/fastify/seal')
+const { bareApp, nextTurn } = require('./helpers/app')
 const { needs } = require('./helpers/fastify')
 
 async function liveReply (t, routeOptions = {}) {
@@ -39,6 +47,82 @@ test('so has the timer of handlerTimeout', needs.handlerTimeout, async (t) => {
   t.equal(descriptions(seal((await liveReply(t)).reply)).at(-1), 'fastify.request.timeoutTimer')
 })
 
-test('a missing symbol is an error that names it', async (t) => {
-  t.throws(() => contextOf({}), { code: 'FST_DEFER_UNSUPPORTED_FASTIFY', message: /fastify\.context/ })
+/** Another copy of Fastify, in which one symbol has a description that we do not know. */
+function fastifyWithout (key) {
+  const folder = dirname(require.resolve('fastify'))
+  for (const file of Object.keys(require.cache)) if (file.startsWith(`${folder}/lib/`) || file === require.resolve('fastify')) delete require.cache[file]
+  require('fastify/lib/symbols')[key] = Symbol('renamed')
+  return require('fastify')
+}
+
+const conflict = () => Object.assign(new Error('taken'), { statusCode: 409 })
+
+async function answersOf (app, withAddOns) {
+  const ran = []
+  const inner = async (_request, reply, next) => {
+    await next()
+    if (reply.request.url === '/replaced') throw conflict()
+  }
+  await app.register(deferPlugin)
+  if (withAddOns) await app.register(middlewarePlugin, { use: [inner] }).register(queuePlugin, { jobs: { work () {} }, fake: true })
+  app.addHook('onRequest', async (request) => {
+    request.defer(() => ran.push(request.url))
+    request.dispatch?.('work')
+  })
+  app.get('/plain', async () => 'plain')
+  app.get('/thrown', async () => { throw conflict() })
+  app.get('/replaced', async () => withAddOns ? 'secret' : Promise.reject(conflict()))
+  app.get('/inline', { config: { defer: { inline: true } } }, (_request, reply) => { reply.code(403).send('no').code(200).hijack() })
+  app.get('/stream', async (_request, reply) => reply.trailer('x-sum', async () => '1').send(Readable.from(['a'])))
+  app.get('/rescued', { errorHandler: (_error, _request, reply) => { reply.redirect('/login') } }, async () => { throw conflict() })
+  app.get('/passed-on', (_request, reply) => reply.callNotFound())
+  app.get('/slow', { handlerTimeout: 60_000 }, async () => nextTurn().then(() => 'slow'))
+  await app.ready()
+  return async function ask () {
+    const statuses = []
+    for (const path of ['plain', 'thrown', 'replaced', 'inline', 'stream', 'rescued', 'passed-on', 'slow', 'unknown']) statuses.push((await app.inject(`/${path}`)).statusCode)
+    await app.close()
+    return { statuses, ran }
+  }
+}
+
+test("with any one of Fastify's symbols changed, an app either refuses to boot or answers rightly", async (t) => {
+  const refused = []
+  for (const [key, { description }] of Object.entries(require('fastify/lib/symbols'))) {
+    const Changed = fastifyWithout(key)
+    for (const withAddOns of [false, true]) {
+      const app = Changed()
+      const ask = await answersOf(app, withAddOns).catch((error) => {
+        refused.push(key)
+        t.match(error, { code: 'FST_DEFER_UNSUPPORTED_FASTIFY', message: `Fastify ${app.version} lacks the symbol ${description}, which fastify-defer relies on. Upgrade` }, key)
+      })
+      if (ask) t.strictSame(await ask(), { statuses: [200, 409, 409, 403, 200, 302, 404, 200, 404], ran: ['/plain', '/stream', '/rescued', '/slow'] }, key)
+    }
+  }
+  t.ok(['kRouteContext', 'kReplyTrailers'].every((key) => refused.includes(key)))
+})
+
+test('any other private member that has changed fails the boot', async (t) => {
+  const member = (app, description) => Object.getOwnPropertySymbols(app).find((symbol) => symbol.description === description)
+  const notFound = (app) => app[member(app, 'fastify.404')]
+  const changes = [
+    [/fastify\.context/, (app) => { app[member(app, 'fastify.Reply')] = {} }],
+    [/reply\.send/, (app) => { app[member(app, 'fastify.Reply')].prototype.hijack = undefined }],
+    [/router for not-found/, (app) => { notFound(app).router = undefined }],
+    [/onClose/, (app) => { app.onClose = undefined }],
+    [/setContext/, (app) => Object.defineProperty(notFound(app), 'setContext', { get: () => () => {}, set () {} })],
+    [/route's context/, (app) => { notFound(app).router.routes.push({}) }]
+  ]
+  for (const [message, change] of changes) {
+    const app = Fastify()
+    change(app)
+    const boot = async () => (await app.register(deferPlugin)).get('/', () => '').ready()
+    await t.rejects(boot, { code: 'FST_DEFER_UNSUPPORTED_FASTIFY', message })
+  }
+})
+
+test('a Fastify without handlerTimeout needs no timer', async (t) => {
+  const app = fastifyWithout('kTimeoutTimer')()
+  const { handlerTimeout, ...initialConfig } = app.initialConfig
+  await t.resolves(Object.assign(app, { initialConfig }).register(deferPlugin).ready())
 })

@@ -1,9 +1,9 @@
 import type { AnyReply, RequestOutcome } from '../../types/core'
+import { ignoreSends } from '../fastify/seal'
 import type { Run } from '../run/run'
 import { nextTurn } from '../support/async'
 import { discard, isStream } from '../support/payload'
 import { HeldResponse, type Step } from './hold'
-import { ignoreSends } from './internals'
 import type { OnSendDone, OutcomeWatcher } from './outcome'
 
 export interface BeforeSendOwner {

@@ -1,7 +1,7 @@
 import type { AnyReply } from '../../types/core'
 import { isThenable } from '../support/async'
 import { Exchange, kExchange, type Request } from './exchange'
-import { prependHook, wrapHandlers, type ErrorHandler, type Hook, type RouteContext } from './internals'
+import { prependHook, wrapHandlers, type ErrorHandler, type Hook, type RouteContext } from '../fastify/routes'
 import { kReply, kResult, kSending } from './slots'
 
 // What no hook shows: how a handler ends, and a response that has yet to reach our `onSend` hook. Nothing here alters either.

@@ -1,7 +1,7 @@
 import { AsyncResource } from 'node:async_hooks'
 import type { AnyReply } from '../../types/core'
 import { discard, isResponse, isStream, muteErrors } from '../support/payload'
-import { headersOnly, isHijacked, reopenSend, seal, sendError, unseal, type ReplyState } from './internals'
+import { headersOnly, isHijacked, reopenSend, seal, sendError, unseal, type ReplyState } from '../fastify/seal'
 
 /** Something that has its say between the handler's response and the socket. */
 export interface Step {

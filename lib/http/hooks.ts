@@ -7,9 +7,9 @@ import { isStream } from '../support/payload'
 import { connectionOf, isDisconnected, unwatch, watch } from './connection'
 import { Exchange, kExchange, type Request } from './exchange'
 import { follow, onReplyAwaited } from './follow'
-import { contextOf, fallbackOf, prependHook, replaceOnSendHooks, type RouteContext } from './internals'
+import { contextOf, fallbackOf, prependHook, replaceOnSendHooks, type RouteContext } from '../fastify/routes'
 import type { OnSendDone } from './outcome'
-import { declarations, onRoutesReady, Route } from './route'
+import { declarations, Route } from './route'
 import { kConnection, kReply, kRoute, kTransactionsBefore } from './slots'
 
 // One request from top to bottom. Fastify's events go to the request's exchange; an ordinary request without work has none.
@@ -107,13 +107,11 @@ export function onSend (this: FastifyInstance, request: Request, reply: AnyReply
 }
 
 /** On a route whose only `onSend` hooks are ours, `reply.send` has to throw as it does without any. */
-export function keepSendThrowing (fastify: FastifyInstance): void {
-  onRoutesReady(fastify, (contexts) => {
-    for (const context of contexts) {
-      const ours = declarations.chain(context.server).filter(({ scheduler }) => scheduler !== undefined).length
-      if (context.onSend?.length === ours) replaceOnSendHooks(context, onSend)
-    }
-  })
+export function keepSendThrowing (contexts: readonly RouteContext[]): void {
+  for (const context of contexts) {
+    const ours = declarations.chain(context.server).filter(({ scheduler }) => scheduler !== undefined).length
+    if (context.onSend?.length === ours) replaceOnSendHooks(context, onSend)
+  }
 }
 
 export function onResponse (this: FastifyInstance, request: Request, reply: AnyReply, done: Done): void {

@@ -1,9 +1,11 @@
 import { finished } from 'node:stream'
 import type { AnyReply, AnyRequest, RequestOutcome } from '../../types/core'
+import { writtenStatus } from '../fastify/node'
+import { statusWasSet, watchStatus } from '../fastify/reply'
 import { NoOutcome, ResponseBroken } from '../support/errors'
+import { observe } from '../support/observe'
 import { isNodeStream, isResponse, webStreamOf } from '../support/payload'
 import { isDisconnected, wasCutShort } from './connection'
-import { observe, statusWasSet, watchStatus, writtenStatus } from './internals'
 
 export type OnSendDone = (error: any, payload?: unknown) => void
 

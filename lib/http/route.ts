@@ -1,12 +1,11 @@
-import type { FastifyInstance, RouteOptions } from 'fastify'
+import type { FastifyInstance } from 'fastify'
 import type { DeferOptions, DeferRouteOptions, TerminateHook } from '../../types/core'
+import type { RouteContext } from '../fastify/routes'
 import type { Settings } from '../run/run'
 import type { Scheduler } from '../run/scheduler'
-import { noop } from '../support/async'
 import { defaults, routeRules } from '../support/options'
 import { checkOptions, toList } from '../support/validate'
-import { collectContexts, type RouteContext } from './internals'
-import { lineage, Scoped } from './scope'
+import { Scoped } from './scope'
 
 export type RouteConfig = RouteContext['config']
 
@@ -40,28 +39,6 @@ export function describeRoute ({ method, url }: RouteConfig): string {
 
 export function checkRouteOptions (config: RouteConfig): DeferRouteOptions {
   return checkOptions(`config.defer of ${describeRoute(config)}`, config.defer, routeRules)
-}
-
-const declared = new WeakMap<FastifyInstance, Set<RouteOptions>>()
-
-/** The options of the routes that an app declares while it loads, from the first call on. */
-export function declaredRoutes (scope: FastifyInstance): Set<RouteOptions> {
-  const scopes = lineage(scope)
-  const root = scopes.at(-1)!
-  if (!declared.has(root)) {
-    const routes = new Set<RouteOptions>()
-    declared.set(root, routes)
-    // Any other scope has either finished loading, or will inherit the hook from one of these.
-    for (const loading of scopes) loading.addHook('onRoute', (route) => { routes.add(route) })
-    root.addHook('onReady', async () => { declared.delete(root) })
-  }
-  return declared.get(root)!
-}
-
-/** Once the app is ready, gives `use` all its routes and not-found handlers, those outside `scope` too. */
-export function onRoutesReady (scope: FastifyInstance, use: (contexts: RouteContext[]) => void, onNotFoundOptions: (options: unknown) => void = noop): void {
-  const listContexts = collectContexts(lineage(scope).at(-1)!, onNotFoundOptions)
-  scope.addHook('onReady', async function useRoutes () { use(listContexts()) })
 }
 
 /** A route's options and hooks, with all that it inherits. */

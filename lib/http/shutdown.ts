@@ -1,9 +1,7 @@
 import type { FastifyInstance } from 'fastify'
+import { addLateCloseHook } from '../fastify/routes'
 import type { Scheduler } from '../run/scheduler'
 import { onServerClosed } from './hooks'
-
-/** avvio's own method. Unlike `addHook`, it works on a running app. */
-type Closable = FastifyInstance & { onClose (hook: () => Promise<void>): void }
 
 /** Has `close()` wait for the work, for up to `timeout`, before any other `onClose` hook runs. */
 export function waitOnClose (fastify: FastifyInstance, scheduler: Scheduler, timeout: number): void {
@@ -27,7 +25,7 @@ export function waitOnClose (fastify: FastifyInstance, scheduler: Scheduler, tim
   // `onClose` hooks run last in, first out, so one added now runs first, once the server has closed.
   fastify.addHook('preClose', function closeFirst (done) {
     startDeadline()
-    ;(fastify as Closable).onClose(finishWork)
+    addLateCloseHook(fastify, finishWork)
     done()
   })
 

@@ -2,7 +2,7 @@ import type { FastifyInstance, FastifyPluginAsync, RouteOptions } from 'fastify'
 import fp from 'fastify-plugin'
 import type { AnyReply, AnyRequest, Plugin, TerminateHook } from '../../types/core'
 import type { MiddlewareList, MiddlewareOptions, RouteFilter } from '../../types/middleware'
-import { addTerminateHooks, assertCore, bootGuard, contextOf, fallbackOf, prependHook, provideTerminateHooks, routeOf, type Route, type RouteContext } from '../add-on'
+import { addTerminateHooks, assertCore, bootGuard, contextOf, fallbackOf, onRoutesReady, prependHook, provideTerminateHooks, routeOf, type App, type Route, type RouteContext } from '../add-on'
 import { InvalidArgument } from '../support/errors'
 import { checkArgument, checkOptions, toList } from '../support/validate'
 import { checkMiddlewareOptions, filterRules, list, PLUGIN } from './options'
@@ -35,6 +35,11 @@ function runNotFoundMiddleware (request: AnyRequest, reply: AnyReply, done: Done
 function guardFallback (context: RouteContext): void {
   const fallback = fallbackOf(context)
   if (fallback !== null && isInReach(fallback.server)) prependHook(fallback, 'preHandler', runNotFoundMiddleware)
+}
+
+function prepareRoutes (contexts: readonly RouteContext[], app: App): void {
+  checkApp(app)
+  contexts.forEach(guardFallback)
 }
 
 function terminateHooksOf (route: Route): readonly TerminateHook[] {
@@ -73,7 +78,7 @@ function install (fastify: FastifyInstance): void {
     for (const [scope, { config, method, url }] of routes.splice(0)) resolveRoute(scope, { ...config, method, url })
   })
 
-  checkApp(fastify, (contexts) => contexts.forEach(guardFallback))
+  onRoutesReady(fastify, prepareRoutes)
   provideTerminateHooks(fastify, terminateHooksOf)
 }
 

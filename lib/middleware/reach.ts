@@ -1,5 +1,4 @@
-import type { FastifyInstance } from 'fastify'
-import { declaredRoutes, describeRoute, onRoutesReady, type RouteConfig, type RouteContext } from '../add-on'
+import { describeRoute, type App, type RouteConfig, type RouteContext } from '../add-on'
 import { InvalidOption } from '../support/errors'
 import { PLUGIN } from './options'
 import { isInReach } from './plan'
@@ -19,15 +18,9 @@ function checkReach ({ server, config }: RouteContext): void {
     'Register it on the root instance, or wrap the plugin that registers it in fastify-plugin.')
 }
 
-/** Fails the boot for such a mistake anywhere in the app, and otherwise hands over all its routes and not-found handlers. */
-export function checkApp (scope: FastifyInstance, onChecked: (contexts: RouteContext[]) => void): void {
-  const routes = declaredRoutes(scope)
-  const notFoundOptions: unknown[] = []
-
-  onRoutesReady(scope, (contexts) => {
-    for (const route of routes) checkPlacement(route, route)
-    for (const options of notFoundOptions) checkPlacement(options, {})
-    contexts.forEach(checkReach)
-    onChecked(contexts)
-  }, (options) => notFoundOptions.push(options))
+/** Fails the boot for such a mistake anywhere in the app. */
+export function checkApp ({ declaredRoutes, notFoundOptions, contexts }: App): void {
+  for (const route of declaredRoutes) checkPlacement(route, route)
+  for (const options of notFoundOptions) checkPlacement(options, {})
+  contexts.forEach(checkReach)
 }

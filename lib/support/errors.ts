@@ -55,7 +55,7 @@ export const ResponseBroken = createError(
   'The server destroyed the response before it was complete.'
 )
 
-export const UnsupportedFastify = createError<[string]>(
+export const UnsupportedFastify = createError<[string, string]>(
   'FST_DEFER_UNSUPPORTED_FASTIFY',
-  'This version of Fastify lacks %s, which fastify-defer relies on. Upgrade fastify-defer, or go back to an earlier Fastify.'
+  'Fastify %s lacks %s, which fastify-defer relies on. Upgrade fastify-defer, or go back to an earlier Fastify.'
 )

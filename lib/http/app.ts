@@ -1,0 +1,44 @@
+import type { FastifyInstance, RouteOptions } from 'fastify'
+import { collectContexts, type RouteContext } from '../fastify/routes'
+import { lineage } from './scope'
+
+type Use = (contexts: readonly RouteContext[], app: App) => void
+
+/** What all the registrations in one app share, however many scopes they are in. */
+export class App {
+  /** The options of the routes that were declared since the first registration. */
+  readonly declaredRoutes = new Set<RouteOptions>()
+  readonly notFoundOptions: unknown[] = []
+  readonly uses = new Set<Use>()
+  readonly #listContexts: (hasRoutes: boolean) => RouteContext[]
+  #contexts: RouteContext[] | undefined
+
+  constructor (scopes: FastifyInstance[]) {
+    this.#listContexts = collectContexts(scopes.at(-1)!, (options) => this.notFoundOptions.push(options))
+    // Any other scope has either finished loading, or will inherit the hook from one of these.
+    for (const loading of scopes) loading.addHook('onRoute', (route) => { this.declaredRoutes.add(route) })
+  }
+
+  /** All its routes and not-found handlers, once it is ready. */
+  get contexts (): readonly RouteContext[] {
+    return (this.#contexts ??= this.#listContexts(this.declaredRoutes.size > 0))
+  }
+}
+
+const apps = new WeakMap<FastifyInstance, App>()
+
+/** The first call for an app fails its boot if we do not know its Fastify. */
+export function appOf (scope: FastifyInstance): App {
+  const scopes = lineage(scope)
+  const root = scopes.at(-1)!
+  if (!apps.has(root)) apps.set(root, new App(scopes))
+  return apps.get(root)!
+}
+
+/** Once the app is ready, gives `use` all its routes and not-found handlers. That happens once, however many scopes ask. */
+export function onRoutesReady (scope: FastifyInstance, use: Use): void {
+  const app = appOf(scope)
+  if (app.uses.has(use)) return
+  app.uses.add(use)
+  scope.addHook('onReady', async function deferOnReady () { use(app.contexts, app) })
+}
