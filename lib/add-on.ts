@@ -1,7 +1,8 @@
 import type { FastifyInstance } from 'fastify'
 import type { AnyRequest, TerminateHook } from '../types/core'
 import { DeferredCallback, type JobMark } from './deferred/callback'
-import type { Step } from './http/hold'
+import { gateOf } from './hold/gate'
+import type { Step } from './hold/held-response'
 import { exchangeOf } from './http/hooks'
 import { declarations, schedulerOf, type Route } from './http/route'
 import type { Run } from './run/run'
@@ -11,7 +12,7 @@ import { MissingCore } from './support/errors'
 
 export { currentRun } from './ambient'
 export { runCommand } from './command'
-export { ReplyView, type HeldResponse, type Step } from './http/hold'
+export { ReplyView, type HeldResponse, type Step } from './hold/held-response'
 export { appOf, onRoutesReady, type App } from './http/app'
 export { routeOf } from './http/hooks'
 export { contextOf, fallbackOf, prependHook, type RouteContext } from './fastify/routes'
@@ -37,7 +38,7 @@ export function addTerminateHooks (request: AnyRequest, hooks: readonly Terminat
 
 /** Has the request's response held for `step`, before the steps that were added earlier. */
 export function holdResponse (request: AnyRequest, step: Step): void {
-  exchangeOf(request).beforeSend.steps.unshift(step)
+  gateOf(request).steps.unshift(step)
 }
 
 /** A number that grows whenever a response or an error is begun, even if it is not `sent` yet. */
@@ -53,5 +54,6 @@ export function runOf (request: AnyRequest): Run {
 export function addJob (run: Run, mark: JobMark, always: boolean | undefined, handOver: () => Promise<unknown>): DeferredCallback {
   const callback = new DeferredCallback(handOver, null, always)
   callback.job = mark
+  if (mark.durable && run.source.request !== undefined && run.source.callHook !== undefined) gateOf(run.source.request)
   return run.callbacks.push(callback)
 }

@@ -3,6 +3,7 @@ import fp from 'fastify-plugin'
 import type { AnyRequest, Defer, DeferOptions, DeferredFunction, Plugin, RequestOutcome, TerminateHook } from '../types/core'
 import { enableAmbient } from './ambient'
 import { runInApp } from './command'
+import { prepareInlineRoutes } from './hold/routes'
 import { onRoutesReady } from './http/app'
 import { exchangeOf, keepSendThrowing, onError, onRequest, onResponse, onSend } from './http/hooks'
 import { checkRouteOptions, declarations, schedulerOf } from './http/route'
@@ -22,6 +23,7 @@ const defer = function defer (this: AnyRequest, fn?: DeferredFunction, name?: st
 /** What only the outermost registration does. */
 function install (fastify: FastifyInstance, options: DeferOptions): void {
   onRoutesReady(fastify, keepSendThrowing)
+  onRoutesReady(fastify, prepareInlineRoutes)
   const { concurrency, maxPending, shutdownTimeout } = { ...defaults, ...options }
   const scheduler = declarations.own(fastify).scheduler = new Scheduler(concurrency, maxPending)
   const assertBooting = bootGuard(fastify)

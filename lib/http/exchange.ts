@@ -7,9 +7,9 @@ import { functionName, logProblem, report } from '../run/report'
 import { Run, type RunSource } from '../run/run'
 import { isThenable, nextMicrotask, nextTurn, noop } from '../support/async'
 import { InvalidOption } from '../support/errors'
-import { BeforeSend, type BeforeSendOwner } from './before-send'
 import { pollHttp2Close } from './connection'
-import { OutcomeWatcher, type OnSendDone, type OutcomeListener } from './outcome'
+import type { Gate, OnSendDone } from './gate'
+import { OutcomeWatcher, type OutcomeListener } from './outcome'
 import type { Route } from './route'
 import { kConnection, kReply, kResult, kRoute, kSending, kTransactionsBefore, type SlottedRequest } from './slots'
 
@@ -18,14 +18,14 @@ export const kExchange = Symbol('fastify-defer.exchange')
 export type Request = SlottedRequest & { [kExchange]?: Exchange }
 
 /** One request and its response: it joins the outcome to the work. Made by the first `defer`, or by anything out of the ordinary. */
-export class Exchange implements RunSource, OutcomeListener, BeforeSendOwner {
+export class Exchange implements RunSource, OutcomeListener {
   readonly request: Request
   readonly route: Route
   readonly watcher: OutcomeWatcher = new OutcomeWatcher(this)
+  gate: Gate | undefined
 
   #outcome: RequestOutcome | undefined
   #run: Run | undefined
-  #beforeSend: BeforeSend | undefined
   /** These follow the promises of error and not-found handlers, should the client leave. */
   #followers: Array<() => void> | undefined
   /** A shutdown waits for this request, although no connection makes it. */
@@ -52,9 +52,9 @@ export class Exchange implements RunSource, OutcomeListener, BeforeSendOwner {
   get transactionsBefore (): number { return this.request[kTransactionsBefore]! }
   get statusCode (): number | undefined { return this.request[kReply]?.statusCode }
   get handlerStarted (): boolean { return this.request[kResult] !== undefined }
-  get wasHeld (): boolean { return this.#beforeSend?.hasHeld === true }
-  get isSent (): boolean { return this.#beforeSend?.holding?.isBypassed ?? this.request[kReply]?.sent === true }
-  get beforeSend (): BeforeSend { return (this.#beforeSend ??= new BeforeSend(this)) }
+  get isSent (): boolean { return this.gate?.isHolding !== true && this.reply?.sent === true }
+  get reply (): AnyReply | undefined { return this.request[kReply] }
+  get existingRun (): Run | undefined { return this.#run }
 
   // The work
 
@@ -64,10 +64,6 @@ export class Exchange implements RunSource, OutcomeListener, BeforeSendOwner {
       if (this.#outcome !== undefined) this.#run.conclude(this.#outcome)
     }
     return this.#run
-  }
-
-  get earlyRun (): Run | undefined {
-    if (this.#run !== undefined && (this.#run.hasDurableJobs || this.route.settings.inline)) return this.#run
   }
 
   onDefer ({ job }: DeferredCallback): void {
@@ -93,7 +89,7 @@ export class Exchange implements RunSource, OutcomeListener, BeforeSendOwner {
   }
 
   onReplyAwaited (awaited: AnyReply, fulfilled: () => void, rejected: (error: Error) => void): void {
-    const reply = this.#beforeSend?.replyToAwait(this.route.context.onSend?.length !== 1) ?? awaited
+    const reply = this.gate?.replyToAwait() ?? awaited
     if (reply.sent) return fulfilled()
     this.#replyWait = 'waiting'
     this.#stopExpectingIfIdle()
@@ -108,8 +104,8 @@ export class Exchange implements RunSource, OutcomeListener, BeforeSendOwner {
     watcher.onSending()
     if (watcher.error !== undefined) watcher.noteStatus(reply, payload)
     if (!this.handlerStarted) this.#run?.captureHookContext()
-    if (this.#beforeSend === undefined && this.earlyRun === undefined) watcher.write(reply.raw, payload, done)
-    else this.beforeSend.onSend(this.request[kReply]!, reply, payload, done)
+    if (this.gate === undefined) watcher.write(reply.raw, payload, done)
+    else this.gate.pass(reply, payload, done)
   }
 
   // Its end
@@ -134,8 +130,6 @@ export class Exchange implements RunSource, OutcomeListener, BeforeSendOwner {
   }
 
   onOutcome (outcome: RequestOutcome, isBroken: boolean): void {
-    // A replacement that Fastify wrote without its hooks will not come back.
-    if (this.#beforeSend?.holding?.replacement !== undefined) this.#beforeSend.holding.abandon()
     if (this.handlerStarted) this.request[kResult] = true // lets go of the payload
     this.#conclude(isBroken || this.route.settings.succeeded === undefined ? outcome : this.askApp(outcome))
   }
@@ -163,13 +157,13 @@ export class Exchange implements RunSource, OutcomeListener, BeforeSendOwner {
   }
 
   #replyForApp (): AnyReply {
-    return this.#beforeSend?.holding?.headersView() ?? this.request[kReply]!
+    return this.gate?.replyForApp() ?? this.request[kReply]!
   }
 
   #conclude (outcome: RequestOutcome): void {
     this.#outcome = outcome
     this.#run?.conclude(outcome)
-    if (this.#beforeSend !== undefined) for (const step of this.#beforeSend.steps) step.onEnded?.(outcome.error)
+    this.gate?.onEnded(outcome)
     if (this.#isExpected) this.expect(false)
   }
 

@@ -34,7 +34,7 @@ function followHandler (handler: Hook): Hook {
   return function (this: unknown, request: Request, reply) {
     if (!isOurs(request)) return handler.call(this, request, reply)
     // A hook has answered. `reply.sent` may be false again, while a slow `onSend` hook after ours has that response.
-    if (request[kExchange]?.wasHeld) return
+    if (request[kExchange]?.gate?.hasHeld) return
     request[kResult] = null
     request[kExchange]?.onHandlerStart()
     const result = toPromise(handler.call(this, request, reply), reply)

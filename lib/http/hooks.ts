@@ -8,7 +8,7 @@ import { connectionOf, isDisconnected, unwatch, watch } from './connection'
 import { Exchange, kExchange, type Request } from './exchange'
 import { follow, onReplyAwaited } from './follow'
 import { contextOf, fallbackOf, prependHook, replaceOnSendHooks, type RouteContext } from '../fastify/routes'
-import type { OnSendDone } from './outcome'
+import type { OnSendDone } from './gate'
 import { declarations, Route } from './route'
 import { kConnection, kReply, kRoute, kTransactionsBefore } from './slots'
 

@@ -6,8 +6,7 @@ import { NoOutcome, ResponseBroken } from '../support/errors'
 import { observe } from '../support/observe'
 import { isNodeStream, isResponse, webStreamOf } from '../support/payload'
 import { isDisconnected, wasCutShort } from './connection'
-
-export type OnSendDone = (error: any, payload?: unknown) => void
+import type { OnSendDone } from './gate'
 
 export interface OutcomeListener {
   readonly request: AnyRequest

@@ -1,0 +1,34 @@
+import type { Exchange } from '../http/exchange'
+import { nextTurn } from '../support/async'
+import type { HeldResponse, Step } from './held-response'
+
+/** What a request's run has to do before the response is sent: store its durable jobs, then run its inline work. */
+export class EarlyWork implements Step {
+  runsInline = false
+  readonly #exchange: Exchange
+
+  constructor (exchange: Exchange) {
+    this.#exchange = exchange
+  }
+
+  get isNeeded (): boolean {
+    const { existingRun: run } = this.#exchange
+    return run !== undefined && (run.hasDurableJobs || run.settings.inline)
+  }
+
+  onHeld (response: HeldResponse): void {
+    if (!this.isNeeded || response.isBypassed) return response.proceed()
+    const { run, watcher } = this.#exchange
+    if (watcher.error !== undefined) watcher.noteStatus(response.view(), response.payload)
+    const outcome = this.#exchange.askApp(watcher.judge(response.statusCode))
+    run.storeJobs(outcome.ok).then(async (failure) => {
+      if (failure !== undefined && outcome.statusCode < 400) return response.fail(failure, 503, false)
+      if (run.settings.inline) {
+        nextTurn().then(() => { this.runsInline = true })
+        run.conclude(outcome)
+        await run.finished(false) // not for a transaction, which may be waiting for this very response
+      }
+      response.proceed()
+    })
+  }
+}
