@@ -1,14 +1,15 @@
 import type { FastifyBaseLogger, FastifyInstance } from 'fastify'
 import type { AnyReply, DeferContext, RequestOutcome, TerminateHook } from '../../types/core'
 import type { DeferredCallback } from '../deferred/callback'
-import { awaitReply } from '../fastify/reply'
 import { labelOf } from '../run/call'
 import { functionName, logProblem, report } from '../run/report'
 import { Run, type RunSource } from '../run/run'
-import { isThenable, nextMicrotask, nextTurn, noop } from '../support/async'
+import { isThenable, noop } from '../support/async'
 import { InvalidOption } from '../support/errors'
 import { pollHttp2Close } from './connection'
 import type { Gate, OnSendDone } from './gate'
+import { Handlers } from './handlers'
+import { HangUp, type HangUpOwner } from './hang-up'
 import { OutcomeWatcher, type OutcomeListener } from './outcome'
 import type { Route } from './route'
 import { kConnection, kReply, kResult, kRoute, kSending, kTransactionsBefore, type SlottedRequest } from './slots'
@@ -18,20 +19,19 @@ export const kExchange = Symbol('fastify-defer.exchange')
 export type Request = SlottedRequest & { [kExchange]?: Exchange }
 
 /** One request and its response: it joins the outcome to the work. Made by the first `defer`, or by anything out of the ordinary. */
-export class Exchange implements RunSource, OutcomeListener {
+export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
   readonly request: Request
   readonly route: Route
   readonly watcher: OutcomeWatcher = new OutcomeWatcher(this)
   gate: Gate | undefined
+  /** Set if the client left before the outcome was known. */
+  hangUp: HangUp | undefined
 
   #outcome: RequestOutcome | undefined
   #run: Run | undefined
-  /** These follow the promises of error and not-found handlers, should the client leave. */
-  #followers: Array<() => void> | undefined
+  #handlers: Handlers | undefined
   /** A shutdown waits for this request, although no connection makes it. */
   #isExpected = false
-  /** Whether anyone has had to wait for `reply`, and whether an early Fastify has ended that wait without a response. */
-  #replyWait: 'none' | 'waiting' | 'just cut short' | 'cut short' = 'none'
   #succeededFailed = false
 
   constructor (request: Request) {
@@ -40,9 +40,9 @@ export class Exchange implements RunSource, OutcomeListener {
     request[kExchange] = this
 
     const reply = request[kReply]
-    if (request.raw.stream !== undefined) pollHttp2Close(request.raw.stream, this.watcher)
-    if (reply !== undefined) this.watcher.attach(reply.raw)
-    if (request[kSending] === true) this.watcher.onSending()
+    if (request.raw.stream !== undefined) pollHttp2Close(request.raw.stream, this)
+    if (reply !== undefined) this.attach(reply.raw)
+    if (request[kSending] === true) this.watcher.onResponseBegun()
     if (request[kConnection] === null) this.watcher.end(false)
   }
 
@@ -51,7 +51,7 @@ export class Exchange implements RunSource, OutcomeListener {
   get routeName (): string { return this.route.name }
   get transactionsBefore (): number { return this.request[kTransactionsBefore]! }
   get statusCode (): number | undefined { return this.request[kReply]?.statusCode }
-  get handlerStarted (): boolean { return this.request[kResult] !== undefined }
+  get handlers (): Handlers { return (this.#handlers ??= new Handlers(this.request)) }
   get isSent (): boolean { return this.gate?.isHolding !== true && this.reply?.sent === true }
   get reply (): AnyReply | undefined { return this.request[kReply] }
   get existingRun (): Run | undefined { return this.#run }
@@ -77,60 +77,70 @@ export class Exchange implements RunSource, OutcomeListener {
 
   // The request's way through Fastify
 
+  attach (raw: AnyReply['raw']): void {
+    this.watcher.raw = raw
+    this.hangUp?.observeWrites(raw)
+  }
+
   onHandlerStart (): void {
     this.#run?.captureHookContext()
   }
 
   /** A handler, error handler or not-found handler has returned. */
-  onResult (result: unknown, reply: AnyReply): void {
-    if (!(result instanceof Promise)) this.#stopExpectingIfIdle()
-    else if (this.watcher.clientLeft) this.#follow(result, reply, this.watcher.error)
-    else if (result !== this.request[kResult]) (this.#followers ??= []).push(this.#follow.bind(this, result, reply, this.watcher.error))
+  onResult (result: unknown): void {
+    if (!(result instanceof Promise)) {
+      if (this.#isExpected) this.#stopExpectingIfIdle()
+    } else if (this.hangUp !== undefined) {
+      this.hangUp.follow({ result, errorBefore: this.watcher.error })
+    } else if (result !== this.request[kResult]) {
+      this.handlers.add({ result, errorBefore: this.watcher.error })
+    }
   }
 
   onReplyAwaited (awaited: AnyReply, fulfilled: () => void, rejected: (error: Error) => void): void {
     const reply = this.gate?.replyToAwait() ?? awaited
     if (reply.sent) return fulfilled()
-    this.#replyWait = 'waiting'
+    this.handlers.awaitReply(reply, fulfilled, rejected)
     this.#stopExpectingIfIdle()
-    awaitReply(reply, fulfilled, rejected, () => {
-      this.#replyWait = 'just cut short'
-      nextTurn().then(() => { this.#replyWait = 'cut short' })
-    })
   }
 
-  onSend (reply: AnyReply, payload: unknown, done: OnSendDone): void {
+  /** A response has reached our `onSend` hook. */
+  passResponse (reply: AnyReply, payload: unknown, done: OnSendDone): void {
     const { watcher } = this
-    watcher.onSending()
+    watcher.onResponseBegun()
     if (watcher.error !== undefined) watcher.noteStatus(reply, payload)
-    if (!this.handlerStarted) this.#run?.captureHookContext()
+    if (this.request[kResult] === undefined) this.#run?.captureHookContext()
     if (this.gate === undefined) watcher.write(reply.raw, payload, done)
     else this.gate.pass(reply, payload, done)
   }
 
-  // Its end
-
-  onClientLeft (): number {
-    this.expect(true)
-    const result = this.request[kResult]
-    if (result instanceof Promise) this.#follow(result, this.request[kReply]!, undefined)
-    this.#followers?.forEach((follow) => follow())
-    this.#stopExpectingIfIdle()
-    return this.route.settings.timeout
+  passUnsent (done: () => void): void {
+    this.passResponse(this.reply!, undefined, done)
   }
 
-  onNoOutcome (outcome: RequestOutcome): void {
+  // Its end
+
+  /** Its connection has closed. */
+  onClose (): void {
+    if (this.hangUp !== undefined || this.watcher.endOnClose()) return
+    this.hangUp = new HangUp(this, this.route.settings.timeout)
+    this.expect(true)
+    this.#stopExpectingIfIdle()
+  }
+
+  onNoOutcome (error: Error): void {
     // Inline work has its outcome already.
     if (this.#run?.hasOutcome === true) return this.expect(false)
     if (this.#run?.isUnfinished === true) {
       const skipped = [...this.#run.callbacks].filter((callback) => !callback.counts(false)).map(labelOf)
-      logProblem(this, 'warn', { err: outcome.error, skipped }, 'the client left and the request has no outcome')
+      logProblem(this, 'warn', { err: error, skipped }, 'the client left and the request has no outcome')
     }
-    this.#conclude(outcome)
+    this.#conclude({ ok: false, statusCode: this.statusCode ?? 200, aborted: true, error })
   }
 
   onOutcome (outcome: RequestOutcome, isBroken: boolean): void {
-    if (this.handlerStarted) this.request[kResult] = true // lets go of the payload
+    this.hangUp?.stop()
+    if (this.request[kResult] !== undefined) this.request[kResult] = true // lets go of the payload
     this.#conclude(isBroken || this.route.settings.succeeded === undefined ? outcome : this.askApp(outcome))
   }
 
@@ -167,23 +177,8 @@ export class Exchange implements RunSource, OutcomeListener {
     if (this.#isExpected) this.expect(false)
   }
 
-  /** Fastify sends nothing for a handler that returns nothing once its client has gone. The status then stands as it is. */
-  #follow (result: Promise<unknown>, reply: AnyReply, errorBefore: unknown): void {
-    // The extra microtask lets Fastify act on the result first.
-    result.then(nextMicrotask).then(() => {
-      const { watcher } = this
-      if (watcher.phase !== 'open' || watcher.error !== errorBefore) return
-      if (reply.sent) return watcher.end(true)
-      // A function that ended only because its wait for `reply` was cut short still means to send.
-      if (this.#replyWait === 'just cut short' || (this.#replyWait === 'cut short' && result === this.request[kResult])) return
-      this.onSend(reply, undefined, () => watcher.end(true))
-    }, noop)
-  }
-
   /** Once its handler has returned, a shutdown has no reason to wait for a request whose route has never deferred. */
   #stopExpectingIfIdle (): void {
-    const result = this.request[kResult]
-    const hasReturned = result === true || (result instanceof Promise && this.#replyWait !== 'none')
-    if (hasReturned && !this.route.hasDeferred && this.watcher.phase === 'open' && this.watcher.error === undefined) this.expect(false)
+    if (this.handlers.hasReturned && !this.route.hasDeferred && this.watcher.phase === 'open' && this.watcher.error === undefined) this.expect(false)
   }
 }

@@ -14,8 +14,8 @@ const isOurs = (request: Request): boolean => request[kReply] !== undefined
 export function follow (context: RouteContext, isFallback: boolean): void {
   wrapHandlers(context, isFallback ? followNotFoundHandler : followHandler, followErrorHandler)
   // Other hooks may be slow, so where there are any, one of ours comes first.
-  if (context.preSerialization !== null) prependHook(context, 'preSerialization', onSending)
-  for (const name of ['onSend', 'onError'] as const) if ((context[name]?.length ?? 0) > 1) prependHook(context, name, onSending)
+  if (context.preSerialization !== null) prependHook(context, 'preSerialization', deferOnReplyBegun)
+  for (const name of ['onSend', 'onError'] as const) if ((context[name]?.length ?? 0) > 1) prependHook(context, name, deferOnReplyBegun)
 }
 
 /** Stands in for `reply.then`, which `await reply` and `return reply` call. */
@@ -24,9 +24,9 @@ export function onReplyAwaited (this: AnyReply, fulfilled: () => void, rejected:
   else exchangeOf(this.request).onReplyAwaited(this, fulfilled, rejected)
 }
 
-function onSending (request: Request, _reply: AnyReply, _payload: unknown, done: () => void): void {
+function deferOnReplyBegun (request: Request, _reply: AnyReply, _payload: unknown, done: () => void): void {
   request[kSending] = true
-  request[kExchange]?.watcher.onSending()
+  request[kExchange]?.watcher.onResponseBegun()
   done()
 }
 
@@ -39,7 +39,7 @@ function followHandler (handler: Hook): Hook {
     request[kExchange]?.onHandlerStart()
     const result = toPromise(handler.call(this, request, reply), reply)
     request[kResult] = result instanceof Promise ? result : true
-    request[kExchange]?.onResult(result, reply)
+    request[kExchange]?.onResult(result)
     return result
   }
 }
@@ -59,7 +59,7 @@ function followErrorHandler (handler: ErrorHandler): ErrorHandler {
 
 function followResult (request: Request, reply: AnyReply, returned: unknown): unknown {
   const result = toPromise(returned, reply)
-  if (isOurs(request)) exchangeOf(request).onResult(result, reply)
+  if (isOurs(request)) exchangeOf(request).onResult(result)
   return result
 }
 

@@ -83,7 +83,7 @@ const injected = new Set<Request>()
 
 function attach (request: Request, reply: AnyReply): void {
   request[kReply] = reply
-  request[kExchange]?.watcher.attach(reply.raw)
+  request[kExchange]?.attach(reply.raw)
   reply.then = onReplyAwaited
   if (request[kConnection] !== undefined) return
 
@@ -103,7 +103,7 @@ export function onSend (this: FastifyInstance, request: Request, reply: AnyReply
   if (request[kReply] === undefined) admit(request, reply, routeOf(request, this))
   // A stream is watched even without work: it may break, and only then defer.
   if (request[kExchange] === undefined && !isStream(payload)) done(null, payload)
-  else exchangeOf(request).onSend(reply, payload, done)
+  else exchangeOf(request).passResponse(reply, payload, done)
 }
 
 /** On a route whose only `onSend` hooks are ours, `reply.send` has to throw as it does without any. */
@@ -123,7 +123,7 @@ export function onResponse (this: FastifyInstance, request: Request, reply: AnyR
 
 /** Backs up `onResponse`, which does not fire when the client leaves. */
 function onClose (request: Request): void {
-  exchangeOf(request).watcher.onClose()
+  exchangeOf(request).onClose()
   letGo(request)
 }
 

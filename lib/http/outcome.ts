@@ -2,7 +2,7 @@ import { finished } from 'node:stream'
 import type { AnyReply, AnyRequest, RequestOutcome } from '../../types/core'
 import { writtenStatus } from '../fastify/node'
 import { statusWasSet, watchStatus } from '../fastify/reply'
-import { NoOutcome, ResponseBroken } from '../support/errors'
+import { ResponseBroken } from '../support/errors'
 import { observe } from '../support/observe'
 import { isNodeStream, isResponse, webStreamOf } from '../support/payload'
 import { isDisconnected, wasCutShort } from './connection'
@@ -10,13 +10,10 @@ import type { OnSendDone } from './gate'
 
 export interface OutcomeListener {
   readonly request: AnyRequest
-  readonly handlerStarted: boolean
   /** Whether the reply has been hijacked or ended. */
   readonly isSent: boolean
-  /** The client has gone and the outcome is still open. Returns how many ms to wait for it; 0 is no limit. */
-  onClientLeft (): number
-  /** The wait was in vain. The true outcome may still follow. */
-  onNoOutcome (outcome: RequestOutcome): void
+  /** Set once the client has left. It is told when Fastify takes up a stream. */
+  readonly hangUp: { onStream (): void } | undefined
   onOutcome (outcome: RequestOutcome, isBroken: boolean): void
 }
 
@@ -26,21 +23,19 @@ export interface OutcomeListener {
  *     open -> sending (in Fastify's reply hooks) -> streaming -> ended
  *
  * An error handler takes it back to open. While the client is there, the end of the response is the answer. Once it
- * has gone, no event tells when Fastify commits to a status, so the watcher observes the calls that would write it.
+ * has gone, hang-up.ts finds the moment.
  */
 export class OutcomeWatcher {
   readonly #listener: OutcomeListener
   /** Missing only while the hooks before ours run. */
-  #raw: AnyReply['raw'] | undefined
+  raw: AnyReply['raw'] | undefined
   phase: 'open' | 'sending' | 'streaming' | 'ended' = 'open'
-  clientLeft = false
   /** Grows with each response or error that is begun. */
   sends = 0
   error: unknown
   /** The status that the error handler found, for as long as nobody has set another. */
   #statusBeforeError: number | undefined
   #isBroken = false
-  #timer: NodeJS.Timeout | undefined
 
   constructor (listener: OutcomeListener) {
     this.#listener = listener
@@ -48,15 +43,10 @@ export class OutcomeWatcher {
 
   /** From then on the status is settled, and the request ends when the response closes. */
   get hasBegunToWrite (): boolean {
-    return this.#listener.isSent || this.#raw?.headersSent === true || this.phase === 'streaming' || this.#isBroken
+    return this.#listener.isSent || this.raw?.headersSent === true || this.phase === 'streaming' || this.#isBroken
   }
 
-  attach (raw: AnyReply['raw']): void {
-    this.#raw = raw
-    if (this.clientLeft) this.#observeWrites(raw)
-  }
-
-  onSending (): void {
+  onResponseBegun (): void {
     this.sends++
     if (this.phase !== 'ended') this.phase = 'sending'
   }
@@ -78,7 +68,7 @@ export class OutcomeWatcher {
   }
 
   /** The status rule. An error that goes out as a success only because nobody set a status is none. */
-  judge (statusCode: number, aborted = this.clientLeft): RequestOutcome {
+  judge (statusCode: number, aborted = this.#listener.hangUp !== undefined): RequestOutcome {
     return { ok: statusCode < 400 && statusCode !== this.#statusBeforeError, statusCode, aborted, error: this.error }
   }
 
@@ -92,8 +82,8 @@ export class OutcomeWatcher {
   #followWrite (raw: AnyReply['raw'], webStream: ReadableStream | undefined): void {
     // Fastify destroys the response when its stream fails. From the outside, that looks just like a hang-up.
     observe(raw, 'destroy', (error) => {
-      if (this.clientLeft) this.end(true)
-      else if (!raw.writableEnded && !isDisconnected(this.#listener.request)) this.#break(error)
+      this.#listener.hangUp?.onStream()
+      if (!raw.writableEnded && !isDisconnected(this.#listener.request)) this.#break(error)
     })
     // A later hook may have made a stream of any payload, and Fastify may be reading it already.
     if (raw.listenerCount('unpipe') > 0 || webStream?.locked === true) this.#onStreaming()
@@ -102,28 +92,22 @@ export class OutcomeWatcher {
 
   /** Returns whether the response has really ended. */
   onResponse (): boolean {
-    if (!this.#raw!.writableEnded) return false
-    this.end(this.clientLeft || wasCutShort(this.#listener.request))
+    if (!this.raw!.writableEnded) return false
+    this.end(this.#listener.hangUp !== undefined || wasCutShort(this.#listener.request))
     return true
   }
 
-  onClose (): void {
-    if (this.phase === 'ended' || this.clientLeft) return
-    const raw = this.#raw
-    if (raw?.writableEnded) return this.end(wasCutShort(this.#listener.request))
-    if (this.hasBegunToWrite) return this.end(true)
-
-    this.clientLeft = true
-    const timeout = this.#listener.onClientLeft()
-    if (timeout > 0) this.#timer = setTimeout(() => this.#giveUp(), timeout).unref()
-    if (raw !== undefined) this.#observeWrites(raw)
+  /** Ends the request as its connection closes, if its status is settled. Returns whether it has ended. */
+  endOnClose (): boolean {
+    if (this.raw?.writableEnded) this.end(wasCutShort(this.#listener.request))
+    else if (this.hasBegunToWrite) this.end(true)
+    return this.phase === 'ended'
   }
 
   /** Ends the request with the status that was written, or else the present one. */
-  end (aborted: boolean, statusCode = writtenStatus(this.#raw!) ?? this.#raw!.statusCode): void {
+  end (aborted: boolean, statusCode = writtenStatus(this.raw!) ?? this.raw!.statusCode): void {
     if (this.phase === 'ended') return
     this.phase = 'ended'
-    if (this.#timer !== undefined) clearTimeout(this.#timer)
     if (!this.#isBroken) this.#listener.onOutcome(this.judge(statusCode, aborted), false)
     else this.#listener.onOutcome({ ok: false, statusCode, aborted: false, error: this.error ?? new ResponseBroken() }, true)
   }
@@ -140,34 +124,14 @@ export class OutcomeWatcher {
     if (webStream instanceof ReadableStream) {
       finished(webStream as never, (error) => {
         if (error) this.error = error
-        else if (this.clientLeft) this.end(true)
+        else this.#listener.hangUp?.onStream()
       })
     }
     return webStream
   }
 
-  #observeWrites (raw: AnyReply['raw']): void {
-    // A closed HTTP/2 response ignores `writeHead`, status and all.
-    observe(raw, 'writeHead', (statusCode: number) => this.end(true, statusCode))
-    observe(raw, 'end', () => this.end(true))
-
-    // A body parser that starts on a destroyed request waits for ever, and the handler never runs.
-    const { request } = this.#listener
-    request.raw.on('newListener', (event: string) => {
-      if (event === 'data' && request.raw.destroyed && !this.#listener.handlerStarted) this.#giveUp()
-    })
-  }
-
-  /** Judge now: Fastify is about to destroy a stream that has no client, and may render that as a 500. */
   #onStreaming (): void {
-    if (this.clientLeft) this.end(true)
-    else if (this.phase !== 'ended') this.phase = 'streaming'
-  }
-
-  #giveUp (): void {
-    if (this.phase === 'ended') return
-    if (this.#listener.isSent) return this.end(true)
-    clearTimeout(this.#timer)
-    this.#listener.onNoOutcome({ ok: false, statusCode: this.#raw?.statusCode ?? 200, aborted: true, error: new NoOutcome() })
+    this.#listener.hangUp?.onStream()
+    if (this.phase !== 'ended') this.phase = 'streaming'
   }
 }

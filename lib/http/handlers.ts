@@ -1,0 +1,55 @@
+import type { AnyReply } from '../../types/core'
+import { awaitReply } from '../fastify/reply'
+import { nextTurn } from '../support/async'
+import { kResult, type SlottedRequest } from './slots'
+
+/** An async handler, error handler or not-found handler that was called, and the request's error at that time. */
+export interface HandlerCall {
+  readonly result: Promise<unknown>
+  readonly errorBefore: unknown
+}
+
+/** How far the app's own code is with one request. */
+export class Handlers {
+  readonly #request: SlottedRequest
+  readonly #later: HandlerCall[] = []
+  /** Whether anyone has had to wait for `reply`, and whether an early Fastify has ended that wait without a response. */
+  #replyWait: 'none' | 'waiting' | 'just cut short' | 'cut short' = 'none'
+
+  constructor (request: SlottedRequest) {
+    this.#request = request
+  }
+
+  get hasStarted (): boolean {
+    return this.#request[kResult] !== undefined
+  }
+
+  /** The route's handler has returned, or only waits for `reply`. */
+  get hasReturned (): boolean {
+    const result = this.#request[kResult]
+    return result === true || (result instanceof Promise && this.#replyWait !== 'none')
+  }
+
+  /** The calls whose promises Fastify awaits. */
+  get awaited (): HandlerCall[] {
+    const result = this.#request[kResult]
+    return result instanceof Promise ? [{ result, errorBefore: undefined }, ...this.#later] : this.#later
+  }
+
+  add (call: HandlerCall): void {
+    this.#later.push(call)
+  }
+
+  awaitReply (reply: AnyReply, fulfilled: () => void, rejected: (error: Error) => void): void {
+    this.#replyWait = 'waiting'
+    awaitReply(reply, fulfilled, rejected, () => {
+      this.#replyWait = 'just cut short'
+      nextTurn().then(() => { this.#replyWait = 'cut short' })
+    })
+  }
+
+  /** A function that ended only because its wait for `reply` was cut short has not given its answer yet. */
+  stillMeansToSend (result: Promise<unknown>): boolean {
+    return this.#replyWait === 'just cut short' || (this.#replyWait === 'cut short' && result === this.#request[kResult])
+  }
+}
