@@ -1,17 +1,18 @@
 import type { FastifyInstance } from 'fastify'
 import type { AnyRequest, TerminateHook } from '../types/core'
-import { DeferredCallback, type JobMark } from './deferred/callback'
 import { gateOf } from './hold/gate'
 import type { Step } from './hold/held-response'
+import { Exchange } from './http/exchange'
 import { exchangeOf } from './http/hooks'
 import { declarations, schedulerOf, type Route } from './http/route'
-import type { Run } from './run/run'
+import type { Participant, Run } from './run/run'
 import { MissingCore } from './support/errors'
 
 // What middleware/ and queue/ may ask of the core. None of it is public.
 
 export { currentRun } from './ambient'
 export { runCommand } from './command'
+export { DeferredCallback, type Delegate } from './deferred/callback'
 export { ReplyView, type HeldResponse, type Step } from './hold/held-response'
 export { appOf, onRoutesReady, type App } from './http/app'
 export { routeOf } from './http/hooks'
@@ -19,7 +20,7 @@ export { contextOf, fallbackOf, prependHook, type RouteContext } from './fastify
 export { describeRoute, schedulerOf, settingsOf, type Route, type RouteConfig } from './http/route'
 export { bootGuard, Scoped } from './http/scope'
 export { describeWork, functionName, logProblem, report, type Label, type Source } from './run/report'
-export type { Run, RunSource, Settings } from './run/run'
+export type { Participant, Run, RunSource, Settings } from './run/run'
 export { Scheduler, type Loss, type Unfinished } from './run/scheduler'
 
 export function assertCore (scope: FastifyInstance, plugin: string): void {
@@ -50,10 +51,10 @@ export function runOf (request: AnyRequest): Run {
   return exchangeOf(request).run
 }
 
-/** Adds a job to a request's or command's work. `handOver` is called if it counts, by the same rule as for a callback. */
-export function addJob (run: Run, mark: JobMark, always: boolean | undefined, handOver: () => Promise<unknown>): DeferredCallback {
-  const callback = new DeferredCallback(handOver, null, always)
-  callback.job = mark
-  if (mark.durable && run.source.request !== undefined && run.source.callHook !== undefined) gateOf(run.source.request)
-  return run.callbacks.push(callback)
+/** Has `participant` asked before the request's response is sent, or before the command returns. */
+export function addParticipant (run: Run, participant: Participant): void {
+  run.participant = participant
+  if (!(run.source instanceof Exchange)) return
+  run.source.route.hasDeferred = true
+  gateOf(run.source.request)
 }

@@ -34,7 +34,7 @@ export async function runCommand<Result> (fn: () => Result, { scheduler, setting
   try {
     const result = await withCurrentRun(run, fn)
     const ok = succeeded === undefined || Boolean(await succeeded(result))
-    const failure = await run.storeJobs(ok)
+    const failure = await run.participant?.prepare(ok)
     if (ok && failure !== undefined) throw failure
     await finish(ok)
     return result

@@ -14,18 +14,18 @@ const rules: is.Rules<types.CallbackOptions> = {
 const hasFailed = ({ state }: Transaction): boolean => state === 'failed'
 const isOpen = ({ state }: Transaction): boolean => state === 'open'
 
-/** Marks a callback whose function only hands a job to a queue. Its promise settles when the queue lets go of the request. */
-export interface JobMark {
+/** Stands behind a callback that only holds a job's place in the list. It accounts for the job by itself. */
+export interface Delegate {
   readonly name: string
-  /** The job is stored before the response is sent, and runs elsewhere. */
-  readonly durable: boolean
-  /** It will not be handed over after all. */
-  onDiscarded? (): void
+  /** Its turn has come. Those after it do not wait. */
+  start (): void
+  /** It will not start after all. */
+  onEnded? (how: 'skipped' | 'lost'): void
 }
 
 /** Where a callback waits. */
 export interface CallbackHolder {
-  skip (callback: DeferredCallback): void
+  onSkipped (callback: DeferredCallback): void
   indexName (callback: DeferredCallback): void
 }
 
@@ -33,10 +33,11 @@ export interface CallbackHolder {
 export class DeferredCallback implements types.DeferredCallback {
   readonly fn: types.DeferredFunction
   readonly timeout: number | undefined
-  job: JobMark | undefined
-  /** Set until it starts or is skipped. */
-  holder: CallbackHolder | undefined
+  delegate: Delegate | undefined
+  /** It is `taken` once it is out of the list in order to start, or to be reported as lost. */
+  state: 'new' | 'waiting' | 'taken' | 'skipped' = 'new'
   context!: AsyncResource
+  #holder!: CallbackHolder
   #name: string | undefined
   #always: boolean | undefined
   #transactions: readonly Transaction[] | undefined
@@ -76,17 +77,20 @@ export class DeferredCallback implements types.DeferredCallback {
   name (name: string): this {
     is.checkArgument('name()', name, is.string)
     this.#name = name
-    this.holder?.indexName(this)
+    if (this.state === 'waiting') this.#holder.indexName(this)
     return this
   }
 
   cancel (): void {
-    this.holder?.skip(this)
+    if (this.state !== 'waiting') return
+    this.state = 'skipped'
+    this.#holder.onSkipped(this)
   }
 
   /** Ties it to a collection, and to the async context and the transactions of the code that is running. */
   join (holder: CallbackHolder, alwaysByDefault: boolean, transactionsBefore: number): void {
-    this.holder = holder
+    this.state = 'waiting'
+    this.#holder = holder
     this.#always ??= alwaysByDefault
     this.#transactions = currentTransactions(transactionsBefore)
     this.context = contextOutside(this.#transactions)

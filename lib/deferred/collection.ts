@@ -47,7 +47,7 @@ export class Collection implements types.DeferredCallbackCollection, CallbackHol
   }
 
   * [Symbol.iterator] (): Iterator<DeferredCallback> {
-    const waiting = this.#list?.slice(this.#head).filter((callback) => callback.holder === this && callback.counts(true)) ?? []
+    const waiting = this.#list?.slice(this.#head).filter((callback) => callback.state === 'waiting' && callback.counts(true)) ?? []
     const last = new Map(waiting.map((callback) => [callback.callbackName, callback]))
     yield * waiting.filter((callback) => callback.callbackName === undefined || last.get(callback.callbackName) === callback)
   }
@@ -67,6 +67,11 @@ export class Collection implements types.DeferredCallbackCollection, CallbackHol
 
   push (callback: DeferredCallback): DeferredCallback {
     this.#owner.accept(callback)
+    return this.append(callback)
+  }
+
+  /** Adds a callback that has been joined to this collection. */
+  append (callback: DeferredCallback): DeferredCallback {
     if (this.#list === undefined) this.#list = [callback]
     else this.#list.push(callback)
     if (callback.callbackName !== undefined) this.indexName(callback)
@@ -77,7 +82,7 @@ export class Collection implements types.DeferredCallbackCollection, CallbackHol
   peek (): DeferredCallback | undefined {
     const list = this.#list
     if (list === undefined) return
-    for (; this.#head < list.length; this.#head++) if (list[this.#head]!.holder === this) return list[this.#head]
+    for (; this.#head < list.length; this.#head++) if (list[this.#head]!.state === 'waiting') return list[this.#head]
     this.#list = this.#names = undefined
     this.#head = 0
   }
@@ -95,15 +100,14 @@ export class Collection implements types.DeferredCallbackCollection, CallbackHol
       if (open !== undefined) return open
       if (successor !== undefined || !counts || predicate?.(callback) === false) {
         callback.cancel()
-      } else if (callback.holder === this) { // unless the predicate cancelled it
-        callback.holder = undefined
+      } else if (callback.state === 'waiting') { // unless the predicate cancelled it
+        callback.state = 'taken'
         return callback
       }
     }
   }
 
-  skip (callback: DeferredCallback): void {
-    callback.holder = undefined
+  onSkipped (callback: DeferredCallback): void {
     this.#owner.onSkipped(callback)
   }
 
@@ -118,6 +122,6 @@ export class Collection implements types.DeferredCallbackCollection, CallbackHol
   #successorOf (first: DeferredCallback): DeferredCallback | undefined {
     const name = first.callbackName
     if (name === undefined) return
-    return this.#names!.get(name)!.findLast((other) => other !== first && other.holder === this && other.callbackName === name && other.counts(true))
+    return this.#names!.get(name)!.findLast((other) => other !== first && other.state === 'waiting' && other.callbackName === name && other.counts(true))
   }
 }

@@ -13,7 +13,7 @@ export class EarlyWork implements Step {
 
   get isNeeded (): boolean {
     const { existingRun: run } = this.#exchange
-    return run !== undefined && (run.hasDurableJobs || run.settings.inline)
+    return run !== undefined && (run.participant !== undefined || run.settings.inline)
   }
 
   onHeld (response: HeldResponse): void {
@@ -21,7 +21,7 @@ export class EarlyWork implements Step {
     const { run, watcher } = this.#exchange
     if (watcher.error !== undefined) watcher.noteStatus(response.view(), response.payload)
     const outcome = this.#exchange.askApp(watcher.judge(response.statusCode))
-    run.storeJobs(outcome.ok).then(async (failure) => {
+    Promise.resolve(run.participant?.prepare(outcome.ok)).then(async (failure) => {
       if (failure !== undefined && outcome.statusCode < 400) return response.fail(failure, 503, false)
       if (run.settings.inline) {
         nextTurn().then(() => { this.runsInline = true })

@@ -1,6 +1,5 @@
 import type { FastifyBaseLogger, FastifyInstance } from 'fastify'
 import type { AnyReply, DeferContext, RequestOutcome, TerminateHook } from '../../types/core'
-import type { DeferredCallback } from '../deferred/callback'
 import { labelOf } from '../run/call'
 import { functionName, logProblem, report } from '../run/report'
 import { Run, type RunSource } from '../run/run'
@@ -66,9 +65,8 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
     return this.#run
   }
 
-  onDefer ({ job }: DeferredCallback): void {
-    this.route.hasDeferred = true
-    if (job?.durable !== true) this.route.bringsWork = true
+  onDefer (): void {
+    this.route.hasDeferred = this.route.bringsWork = true
   }
 
   callHook (hook: TerminateHook, context: DeferContext): unknown {

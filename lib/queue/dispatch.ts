@@ -1,11 +1,12 @@
 import type { DispatchOptions, JobHandle, JobHandler, JobRecord } from '../../types/queue'
-import { addJob, currentRun, Scoped, type Run, type RunSource, type Settings } from '../add-on'
+import { currentRun, Scoped, type DeferredCallback, type Run, type RunSource, type Settings } from '../add-on'
 import { noop } from '../support/async'
 import { NoScope } from '../support/errors'
 import { checkArgument, string } from '../support/validate'
 import { NoQueue } from './errors'
 import { createJob, type Job } from './job'
 import { idRule } from './options'
+import { handOver, Outbox, placeholderOf } from './outbox'
 import type { Origin, Store } from './stores/store'
 
 const kOrigin = Symbol('fastify-defer.origin')
@@ -48,19 +49,26 @@ export class Dispatcher {
   dispatch (run: Run & { [kOrigin]?: Origin }, job: Job): JobHandle {
     const { id, name, options } = job
     const origin = run[kOrigin] ??= originOf(run.source, run.settings)
-    const handOver = (): Promise<unknown> => this.#store.add(job, origin)
+    const store = (): Promise<unknown> => this.#store.add(job, origin)
     if (this.#store.isDurable) {
-      const callback = addJob(run, { name, durable: true }, options.always, handOver)
+      const callback = Outbox.of(run).add(name, options.always, store)
       return { id, cancel: () => callback.cancel() }
     }
 
     const coming = { name, counts: () => callback.counts(run.outcome.ok) }
     const namesakes = this.#coming.get(id) ?? new Set()
     const forget = (): void => { if (namesakes.delete(coming) && namesakes.size === 0) this.#coming.delete(id) }
-    const callback = addJob(run, { name, durable: false, onDiscarded: forget }, options.always, () => {
-      forget()
-      return handOver().catch(noop) // the store has reported it
-    })
+    const callback: DeferredCallback = run.callbacks.push(placeholderOf({
+      name,
+      start () {
+        forget()
+        handOver(run, callback, noop) // the store reports its own failures
+      },
+      onEnded (how) {
+        forget()
+        if (how === 'skipped') run.scheduler.stats.skipped++
+      }
+    }, options.always, store))
     this.#coming.set(id, namesakes.add(coming))
     return { id, cancel: () => callback.cancel() }
   }

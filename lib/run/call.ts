@@ -2,7 +2,7 @@ import type { AsyncResource } from 'node:async_hooks'
 import { tracingChannel } from 'node:diagnostics_channel'
 import type { FastifyBaseLogger } from 'fastify'
 import type { DeferContext, DeferredFunction, Outcome } from '../../types/core'
-import type { JobMark } from '../deferred/callback'
+import type { Delegate } from '../deferred/callback'
 import { batched, isThenable, nextMicrotask, untilAborted } from '../support/async'
 import { Abandoned, Timeout } from '../support/errors'
 import type { Link } from '../support/list'
@@ -17,13 +17,13 @@ export interface Task {
   readonly callbackName: string | undefined
   readonly context: AsyncResource
   readonly timeout?: number | undefined
-  readonly job?: JobMark | undefined
+  readonly delegate?: Delegate | undefined
   /** The user's function, where `fn` only calls it. */
   readonly hook?: Function
 }
 
-export function labelOf ({ fn, hook = fn, callbackName, job }: Task): Label {
-  return job === undefined ? { callback: callbackName, function: functionName(hook) } : { callback: job.name, job: job.name }
+export function labelOf ({ fn, hook = fn, callbackName, delegate }: Task): Label {
+  return delegate === undefined ? { callback: callbackName, function: functionName(hook) } : { callback: delegate.name, job: delegate.name }
 }
 
 export interface Continuation {

@@ -3,11 +3,11 @@ import type { DeferContext, Outcome, TerminateHook } from '../../types/core'
 import type { DeferredCallback } from '../deferred/callback'
 import { Collection, type CollectionOwner, type Predicate } from '../deferred/collection'
 import { contextOutside, currentTransactions, Transaction } from '../deferred/transaction'
-import { nextMicrotask, nextTurn } from '../support/async'
+import { nextMicrotask } from '../support/async'
 import { Abandoned, Dropped, TooMany } from '../support/errors'
 import type { Link } from '../support/list'
 import { Call, labelOf, type Caller, type Continuation, type Task } from './call'
-import { callSafely, report, type ErrorListener, type Source } from './report'
+import { callSafely, type ErrorListener, type Source } from './report'
 import type { Loss, Scheduler, SlotWaiter, Unfinished } from './scheduler'
 
 export interface Settings {
@@ -25,8 +25,15 @@ export interface RunSource extends Source {
   readonly scope?: object | undefined
   readonly statusCode?: number | undefined
   readonly transactionsBefore: number
-  onDefer? (callback: DeferredCallback): void
+  onDefer? (): void
   callHook? (hook: TerminateHook, context: DeferContext): unknown
+}
+
+/** Has to do its part before the request or command may be called a success, as in a two-phase commit. */
+export interface Participant {
+  /** Resolves to an error if it could not. */
+  prepare (ok: boolean): Promise<unknown>
+  conclude (ok: boolean): void
 }
 
 /**
@@ -43,6 +50,7 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
   callbacks: Collection = new Collection(this)
   /** The request was refused for overload, so it may add no work. */
   refused = false
+  participant: Participant | undefined
 
   #state: 'idle' | 'waiting' | 'queued' | 'running' = 'idle'
   #outcome: Outcome | undefined
@@ -50,8 +58,6 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
   #hooks: TerminateHook[] | undefined
   #hookContext: AsyncResource | undefined
   #hooksBegun = false
-  #durable: DeferredCallback[] | undefined
-  #storing: Array<Promise<unknown>> | undefined
   /** Reasons to count as unfinished: one for any state but idle, and one for each `hold`. */
   #holds = 0
   #link: Link<Unfinished> | undefined
@@ -76,25 +82,21 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
     return this.#holds > 0
   }
 
-  get hasDurableJobs (): boolean {
-    return this.#durable !== undefined
+  accept (callback: DeferredCallback): void {
+    if (++this.#accepted > this.settings.maxCallbacks) throw new TooMany(this.settings.maxCallbacks)
+    this.source.onDefer?.()
+    this.join(callback)
   }
 
-  accept (callback: DeferredCallback): void {
-    if (callback.job?.durable === true) {
-      (this.#durable ??= []).push(callback)
-      if (this.#outcome !== undefined) nextTurn().then(() => this.#handOverDurable(this.outcome.ok))
-    } else if (++this.#accepted > this.settings.maxCallbacks) {
-      throw new TooMany(this.settings.maxCallbacks)
-    }
+  /** Like `accept`, for work that is not done in this process, and so is outside its limits. */
+  join (callback: DeferredCallback): void {
     callback.join(this.callbacks, this.settings.always, this.source.transactionsBefore)
-    this.source.onDefer?.(callback)
     this.#wake()
   }
 
-  onSkipped ({ job }: DeferredCallback): void {
-    job?.onDiscarded?.()
-    if (job?.durable !== true) this.scheduler.stats.skipped++
+  onSkipped ({ delegate }: DeferredCallback): void {
+    if (delegate === undefined) this.scheduler.stats.skipped++
+    else delegate.onEnded?.('skipped')
   }
 
   /** Adds terminate hooks, which run before those that it has already. */
@@ -114,20 +116,8 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
   conclude (outcome: Outcome): void {
     if (this.#outcome === undefined && this.#holds > 0) this.scheduler.stats.pending++
     this.#outcome = outcome
-    if (this.#state === 'waiting') this.#submit()
-    else this.#handOverDurable(outcome.ok)
-  }
-
-  /** Stores the durable jobs that count under `ok`. Resolves to the first error, if any job could not be stored. */
-  async storeJobs (ok: boolean): Promise<unknown> {
-    this.#handOverDurable(ok)
-    let failure
-    for (const stored of this.#storing ?? []) {
-      const error = await stored
-      failure ??= error
-      if (stored === this.#storing!.at(-1)) this.#handOverDurable(ok) // those dispatched meanwhile
-    }
-    return failure
+    this.participant?.conclude(outcome.ok)
+    this.#submitIfWaiting()
   }
 
   async invoke (predicate: Predicate): Promise<void> {
@@ -189,7 +179,7 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
   }
 
   lose (task: Task, loss: Loss, error: unknown): void {
-    task.job?.onDiscarded?.()
+    task.delegate?.onEnded?.('lost')
     task.context.runInAsyncScope(() => this.scheduler.lose(loss, error, labelOf(task), this.source, this.settings.onError))
   }
 
@@ -208,11 +198,7 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
   #submit (): void {
     const { scheduler } = this
     if (scheduler.closed) return this.abandon()
-    if (this.#durable !== undefined) {
-      this.#handOverDurable(this.outcome.ok)
-      // Stored jobs alone must not make a request wait for a slot.
-      if (this.callbacks.peek() === undefined && this.#hooks === undefined) return this.#rest()
-    }
+    if (this.#hooks === undefined && this.callbacks.peek() === undefined) return this.#rest()
     if (this.refused || (this.settings.overflow === 'drop' && scheduler.stats.pending > scheduler.maxPending)) return this.#giveUp('dropped', new Dropped())
     this.#state = 'queued'
     scheduler.acquire(this)
@@ -230,31 +216,9 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
   /** Returns true if the next task need not wait for this one. */
   #start (task: Task, continuation: Continuation): boolean {
     if (this.scheduler.closed) this.lose(task, 'abandoned', new Abandoned())
-    else if (task.job !== undefined) this.#handOver(task)
+    else if (task.delegate !== undefined) task.delegate.start()
     else return Call.start(task, this, continuation)
     return true
-  }
-
-  /** Durable jobs do not wait for their turn or for a slot. */
-  #handOverDurable (ok: boolean): void {
-    if (this.#durable === undefined || this.scheduler.closed) return
-    this.#durable = this.#durable.filter((callback) => {
-      if (callback.holder === undefined) return false
-      if (!callback.counts(ok) || callback.openTransaction !== undefined) return true
-      callback.holder = undefined
-      this.#handOver(callback)
-      return false
-    })
-  }
-
-  #handOver (task: Task): void {
-    this.hold()
-    const handed = task.context.runInAsyncScope(() => (task.fn as () => Promise<unknown>)().then(() => this.unhold(), (error) => {
-      report(this.source, this.settings.onError, error, labelOf(task), 'job could not be stored')
-      this.unhold()
-      return error
-    }))
-    if (task.job!.durable) (this.#storing ??= []).push(handed)
   }
 
   /** It gives up its slot meanwhile, because the transaction may depend on other work. */
