@@ -1,7 +1,7 @@
 import type { FastifyBaseLogger, FastifyInstance } from 'fastify'
 import type { RunWithDeferOptions } from '../types/core'
 import { withCurrentRun } from './ambient'
-import { transactionsBegun } from './deferred/transaction'
+import { currentOwner, Owner } from './deferred/owner'
 import { schedulerOf, settingsOf } from './http/route'
 import type { Source } from './run/report'
 import { Run, type Settings } from './run/run'
@@ -22,9 +22,11 @@ export interface Command<Result> {
 
 /** Awaits `fn`, stores its jobs and runs its callbacks, then returns its result or rethrows its error. */
 export async function runCommand<Result> (fn: () => Result, { scheduler, settings, source, succeeded }: Command<Awaited<Result>>): Promise<Awaited<Result>> {
-  const run = new Run(scheduler, { ...defaults, ...settings }, { ...source, transactionsBefore: transactionsBegun() })
+  const owner = new Owner(currentOwner())
+  const run = new Run(scheduler, { ...defaults, ...settings }, { ...source, owner })
 
   async function finish (ok: boolean, error?: unknown): Promise<void> {
+    owner.hasEnded = true
     run.conclude({ ok, statusCode: undefined, aborted: false, error })
     run.unhold()
     await run.finished()
@@ -32,7 +34,7 @@ export async function runCommand<Result> (fn: () => Result, { scheduler, setting
 
   run.hold()
   try {
-    const result = await withCurrentRun(run, fn)
+    const result = await owner.call(withCurrentRun<Result>, undefined, run, fn)
     const ok = succeeded === undefined || Boolean(await succeeded(result))
     const failure = await run.participant?.prepare(ok)
     if (ok && failure !== undefined) throw failure

@@ -3,16 +3,14 @@ import type * as types from '../../types/core'
 import { isThenable } from '../support/async'
 import { InvalidArgument } from '../support/errors'
 import * as is from '../support/validate'
-import { contextOutside, currentTransactions, type Transaction } from './transaction'
+import type { Owner } from './owner'
+import { Enclosure, type Transaction } from './transaction'
 
 const rules: is.Rules<types.CallbackOptions> = {
   name: { takes: 'a string or null', accepts: (value) => value === null || typeof value === 'string' },
   always: is.boolean,
   timeout: is.timeout
 }
-
-const hasFailed = ({ state }: Transaction): boolean => state === 'failed'
-const isOpen = ({ state }: Transaction): boolean => state === 'open'
 
 /** Stands behind a callback that only holds a job's place in the list. It accounts for the job by itself. */
 export interface Delegate {
@@ -40,7 +38,7 @@ export class DeferredCallback implements types.DeferredCallback {
   #holder!: CallbackHolder
   #name: string | undefined
   #always: boolean | undefined
-  #transactions: readonly Transaction[] | undefined
+  #enclosure: Enclosure | undefined
 
   constructor (fn: types.DeferredFunction, options?: types.CallbackOptions | string | null, always?: boolean) {
     if (typeof fn !== 'function') {
@@ -88,21 +86,21 @@ export class DeferredCallback implements types.DeferredCallback {
   }
 
   /** Ties it to a collection, and to the async context and the transactions of the code that is running. */
-  join (holder: CallbackHolder, alwaysByDefault: boolean, transactionsBefore: number): void {
+  join (holder: CallbackHolder, alwaysByDefault: boolean, owner: Owner): void {
     this.state = 'waiting'
     this.#holder = holder
     this.#always ??= alwaysByDefault
-    this.#transactions = currentTransactions(transactionsBefore)
-    this.context = contextOutside(this.#transactions)
+    this.#enclosure = Enclosure.of(owner)
+    this.context = Enclosure.contextOutside(this.#enclosure)
   }
 
   /** The one rule, for callbacks and jobs: work counts if it is `always`, or if its request and all its transactions succeed. */
   counts (ok: boolean): boolean {
-    return this.isAlways || (ok && this.#transactions?.some(hasFailed) !== true)
+    return this.isAlways || (ok && this.#enclosure?.hasFailed !== true)
   }
 
   /** A transaction that has to end before it may start. */
   get openTransaction (): Transaction | undefined {
-    return this.#transactions?.find(isOpen)
+    return this.#enclosure?.open
   }
 }

@@ -1,5 +1,6 @@
 import type { FastifyBaseLogger, FastifyInstance } from 'fastify'
 import type { AnyReply, DeferContext, RequestOutcome, TerminateHook } from '../../types/core'
+import type { Owner } from '../deferred/owner'
 import { labelOf } from '../run/call'
 import { functionName, logProblem, report } from '../run/report'
 import { Run, type RunSource } from '../run/run'
@@ -11,7 +12,7 @@ import { Handlers } from './handlers'
 import { HangUp, type HangUpOwner } from './hang-up'
 import { OutcomeWatcher, type OutcomeListener } from './outcome'
 import type { Route } from './route'
-import { kConnection, kReply, kResult, kRoute, kSending, kTransactionsBefore, type SlottedRequest } from './slots'
+import { kConnection, kOwner, kReply, kResult, kRoute, kSending, type SlottedRequest } from './slots'
 
 export const kExchange = Symbol('fastify-defer.exchange')
 
@@ -48,7 +49,7 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
   get log (): FastifyBaseLogger { return this.request.log }
   get scope (): FastifyInstance { return this.route.scope }
   get routeName (): string { return this.route.name }
-  get transactionsBefore (): number { return this.request[kTransactionsBefore]! }
+  get owner (): Owner { return this.request[kOwner]! }
   get statusCode (): number | undefined { return this.request[kReply]?.statusCode }
   get handlers (): Handlers { return (this.#handlers ??= new Handlers(this.request)) }
   get isSent (): boolean { return this.gate?.isHolding !== true && this.reply?.sent === true }
@@ -170,6 +171,7 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
 
   #conclude (outcome: RequestOutcome): void {
     this.#outcome = outcome
+    this.owner.hasEnded = true
     this.#run?.conclude(outcome)
     this.gate?.onEnded(outcome)
     if (this.#isExpected) this.expect(false)

@@ -2,7 +2,7 @@ import type { AnyReply } from '../../types/core'
 import { isThenable } from '../support/async'
 import { Exchange, kExchange, type Request } from './exchange'
 import { prependHook, wrapHandlers, type ErrorHandler, type Hook, type RouteContext } from '../fastify/routes'
-import { kReply, kResult, kSending } from './slots'
+import { kOwner, kReply, kResult, kSending } from './slots'
 
 // What no hook shows: how a handler ends, and a response that has yet to reach our `onSend` hook. Nothing here alters either.
 
@@ -37,7 +37,7 @@ function followHandler (handler: Hook): Hook {
     if (request[kExchange]?.gate?.hasHeld) return
     request[kResult] = null
     request[kExchange]?.onHandlerStart()
-    const result = toPromise(handler.call(this, request, reply), reply)
+    const result = toPromise(request[kOwner]!.call(handler, this, request, reply), reply)
     request[kResult] = result instanceof Promise ? result : true
     request[kExchange]?.onResult(result)
     return result

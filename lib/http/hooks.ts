@@ -1,6 +1,6 @@
 import type { FastifyInstance } from 'fastify'
 import type { AnyReply } from '../../types/core'
-import { transactionsBegun } from '../deferred/transaction'
+import { isTrackingOwners, Owner } from '../deferred/owner'
 import type { Scheduler } from '../run/scheduler'
 import { Overloaded } from '../support/errors'
 import { isStream } from '../support/payload'
@@ -10,7 +10,7 @@ import { follow, onReplyAwaited } from './follow'
 import { contextOf, fallbackOf, prependHook, replaceOnSendHooks, type RouteContext } from '../fastify/routes'
 import type { OnSendDone } from './gate'
 import { declarations, Route } from './route'
-import { kConnection, kReply, kRoute, kTransactionsBefore } from './slots'
+import { kConnection, kOwner, kReply, kRoute } from './slots'
 
 // One request from top to bottom. Fastify's events go to the request's exchange; an ordinary request without work has none.
 
@@ -31,7 +31,7 @@ function begin (request: Request, scope: FastifyInstance | undefined): Route {
   const context = contextOf(request)
   // A fallback context inherits from that of its not-found handler.
   const route = request[kRoute] = (context[kRoute] as Route | undefined)?.context === context ? context[kRoute] : prepare(context, scope)
-  request[kTransactionsBefore] = transactionsBegun()
+  request[kOwner] = new Owner()
   const connection = request[kConnection] = connectionOf(request)
   if (connection !== undefined) {
     route.scheduler.expectRequests(1)
@@ -58,7 +58,8 @@ export function onRequest (this: FastifyInstance, request: Request, reply: AnyRe
   const route = routeOf(request, this)
   if (route.bringsWork && route.scheduler.refuses(route.settings.overflow)) return refuse(request, reply, route)
   admit(request, reply, route)
-  done(route.error)
+  if (isTrackingOwners()) request[kOwner]!.call(done, undefined, route.error, undefined)
+  else done(route.error)
 }
 
 const overloaded = new Overloaded()
@@ -117,7 +118,10 @@ export function keepSendThrowing (contexts: readonly RouteContext[]): void {
 export function onResponse (this: FastifyInstance, request: Request, reply: AnyReply, done: Done): void {
   if (request[kReply] === undefined) admit(request, reply, routeOf(request, this))
   // HTTP/2 also fires this for a reset stream, with status 200, while the handler is still at work.
-  if (request[kExchange]?.watcher.onResponse() ?? reply.raw.writableEnded) letGo(request)
+  if (request[kExchange]?.watcher.onResponse() ?? reply.raw.writableEnded) {
+    request[kOwner]!.hasEnded = true
+    letGo(request)
+  }
   done()
 }
 

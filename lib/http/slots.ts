@@ -1,11 +1,12 @@
 import type { AnyReply, AnyRequest } from '../../types/core'
+import type { Owner } from '../deferred/owner'
 import type { Connection } from './connection'
 import type { Route } from './route'
 
 export const kRoute = Symbol('fastify-defer.route')
 export const kReply = Symbol('fastify-defer.reply')
 export const kConnection = Symbol('fastify-defer.connection')
-export const kTransactionsBefore = Symbol('fastify-defer.transactionsBefore')
+export const kOwner = Symbol('fastify-defer.owner')
 export const kResult = Symbol('fastify-defer.result')
 export const kSending = Symbol('fastify-defer.sending')
 
@@ -16,7 +17,7 @@ export type SlottedRequest = AnyRequest & {
   [kReply]?: AnyReply
   /** `null` once the response has finished or the connection has closed. */
   [kConnection]?: Connection | null | undefined
-  [kTransactionsBefore]?: number
+  [kOwner]?: Owner
   /** `null` while the handler runs or if it threw, then its promise, or `true` if there is none. */
   [kResult]?: Promise<unknown> | true | null
   /** A response has entered Fastify's reply hooks. */

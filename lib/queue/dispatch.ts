@@ -12,7 +12,7 @@ import type { Origin, Store } from './stores/store'
 const kOrigin = Symbol('fastify-defer.origin')
 
 /** The attempt of a job adds these, for the jobs that it dispatches in turn. */
-type JobSource = Omit<RunSource, 'transactionsBefore'> & { readonly reqId?: string | undefined, readonly isJob?: boolean }
+type JobSource = Omit<RunSource, 'owner'> & { readonly reqId?: string | undefined, readonly isJob?: boolean }
 
 export function originOf ({ log, request, routeName, scope, reqId, isJob }: JobSource, { timeout, maxCallbacks, onError, inline, waitUntil }: Settings): Origin {
   return {

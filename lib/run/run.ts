@@ -2,7 +2,8 @@ import type { AsyncResource } from 'node:async_hooks'
 import type { DeferContext, Outcome, TerminateHook } from '../../types/core'
 import type { DeferredCallback } from '../deferred/callback'
 import { Collection, type CollectionOwner, type Predicate } from '../deferred/collection'
-import { contextOutside, currentTransactions, Transaction } from '../deferred/transaction'
+import type { Owner } from '../deferred/owner'
+import { Enclosure, Transaction } from '../deferred/transaction'
 import { nextMicrotask } from '../support/async'
 import { Abandoned, Dropped, TooMany } from '../support/errors'
 import type { Link } from '../support/list'
@@ -24,7 +25,7 @@ export interface RunSource extends Source {
   /** The Fastify scope or the worker that it belongs to, by which add-ons find their own state. */
   readonly scope?: object | undefined
   readonly statusCode?: number | undefined
-  readonly transactionsBefore: number
+  readonly owner: Owner
   onDefer? (): void
   callHook? (hook: TerminateHook, context: DeferContext): unknown
 }
@@ -90,7 +91,7 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
 
   /** Like `accept`, for work that is not done in this process, and so is outside its limits. */
   join (callback: DeferredCallback): void {
-    callback.join(this.callbacks, this.settings.always, this.source.transactionsBefore)
+    callback.join(this.callbacks, this.settings.always, this.source.owner)
     this.#wake()
   }
 
@@ -109,7 +110,7 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
 
   /** Has the hooks run in the present async context. */
   captureHookContext (): void {
-    if (this.#hooks !== undefined) this.#hookContext = contextOutside(currentTransactions(this.source.transactionsBefore))
+    if (this.#hooks !== undefined) this.#hookContext = Enclosure.contextOutside(Enclosure.of(this.source.owner))
   }
 
   /** Lets the work run. A later call replaces the outcome for whatever has not started. */
