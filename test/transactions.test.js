@@ -1,10 +1,12 @@
 'use strict'
 
 const { AsyncLocalStorage } = require('node:async_hooks')
+const { PassThrough } = require('node:stream')
 const { test } = require('tap')
 const fc = require('fast-check')
 const { defer, deferTransaction, runWithDefer } = require('fastify-defer')
 const { buildApp, call, counts, latch, never, nextTurn, turns } = require('./helpers/app')
+const { transports } = require('./helpers/client')
 
 const rolledBack = new Error('rolled back')
 const rollBack = (fn) => deferTransaction(async () => {
@@ -143,4 +145,56 @@ test('nested and concurrent transactions do what a simple model says', async (t)
     return JSON.stringify(afterDrain) === JSON.stringify(kept.filter(([, { always }]) => always || plan.status === 200).map(([id]) => id))
   }), { seed: 2026, numRuns: 1000 })
   t.ok(total > 1000, `${total} callbacks ran as the model said`)
+})
+
+test('work waits for an open transaction for at most timeout, and still runs if that succeeds later', async (t) => {
+  const ran = []
+  const app = await buildApp(t, { timeout: 20, terminate: () => ran.push('hook') })
+  const [outer, commits, fails] = [latch(), latch(), latch()]
+  let collection
+  app.get('/', async (request) => {
+    const note = (name) => request.defer(() => ran.push(name), name)
+    deferTransaction(() => deferTransaction(() => [note('late'), note('forgotten')] && commits) && outer)
+    rollBack(() => note('rolled back') && fails)
+    collection = request.deferred
+    return note('after') && ''
+  })
+  await call(app)
+  t.strictSame([ran, counts(app)], [['after', 'hook'], { completed: 2 }])
+  t.match(app.logs, [{ level: 40, msg: /still open after 20 ms/, waiting: ['late', 'forgotten', 'rolled back'].map((callback) => ({ callback })) }])
+  collection.forget('forgotten')
+  for (const end of [outer, fails, commits]) end.open(await nextTurn())
+  await app.drainDeferred()
+  await app.close()
+  t.strictSame([ran, counts(app), app.reports], [['after', 'hook', 'late'], { completed: 3, skipped: 2 }, []])
+})
+
+test('a transaction that a hang-up keeps open for ever blocks nothing, and the loss of its work is reported', async (t) => {
+  let hooks = 0
+  const app = await buildApp(t, { timeout: 20, maxPending: 2, terminate: () => hooks++ })
+  app.get('/', (request, reply) => deferTransaction(async () => {
+    request.defer(() => t.fail('it never commits'))
+    reply.send(new PassThrough()).raw.flushHeaders()
+    await never() // as `return reply` does from Fastify 5.12.9 on
+  }))
+  for (let round = 0; round < 3; round++) {
+    const client = await transports['HTTP/1.1'].start(app, '/')
+    t.match(await client.responded(), /200 OK/)
+    await client.hangUp()
+    await app.drainDeferred()
+  }
+  await app.close()
+  t.strictSame([hooks, app.reports.map(({ code }) => code)], [3, ['FST_DEFER_DROPPED', 'FST_DEFER_ABANDONED', 'FST_DEFER_ABANDONED']])
+})
+
+test('the limit sets nothing aside if the transaction has ended while the work runs', async (t) => {
+  const timers = t.capture(global, 'setTimeout', () => {})
+  const [commit, started, finish] = [latch(), latch(), latch()]
+  const log = { ...console, warn: () => t.fail('nothing is overdue') }
+  const done = runWithDefer(() => { deferTransaction(() => defer(() => started.open() ?? finish, { timeout: 0 }) && commit) }, { timeout: 600_000, log })
+  await turns(3).then(commit.open).then(() => started)
+  const [timeIsUp] = timers.args().find(([, ms]) => ms === 600_000)
+  timeIsUp()
+  finish.open()
+  await t.resolves(done)
 })

@@ -32,8 +32,8 @@ export class DeferredCallback implements types.DeferredCallback {
   readonly fn: types.DeferredFunction
   readonly timeout: number | undefined
   delegate: Delegate | undefined
-  /** It is `taken` once it is out of the list in order to start, or to be reported as lost. */
-  state: 'new' | 'waiting' | 'taken' | 'skipped' = 'new'
+  /** `overdue`: the others have stopped waiting for its transaction. `taken`: it is about to start, or to be reported as lost. */
+  state: 'new' | 'waiting' | 'overdue' | 'taken' | 'skipped' = 'new'
   context!: AsyncResource
   #holder!: CallbackHolder
   #name: string | undefined
@@ -80,7 +80,7 @@ export class DeferredCallback implements types.DeferredCallback {
   }
 
   cancel (): void {
-    if (this.state !== 'waiting') return
+    if (this.state !== 'waiting' && this.state !== 'overdue') return
     this.state = 'skipped'
     this.#holder.onSkipped(this)
   }

@@ -20,6 +20,7 @@ export class Collection implements types.DeferredCallbackCollection, CallbackHol
   /** A callback that stops waiting stays in the list until the head passes it, so removal is O(1). */
   #list: DeferredCallback[] | undefined
   #head = 0
+  #overdue: DeferredCallback[] | undefined
   /** The callbacks that have had each name. */
   #names: Map<string, DeferredCallback[]> | undefined
 
@@ -37,7 +38,7 @@ export class Collection implements types.DeferredCallbackCollection, CallbackHol
 
   forget (name: string): void {
     is.checkArgument('forget()', name, is.string)
-    for (const callback of this.#names?.get(name) ?? []) if (callback.callbackName === name) callback.cancel()
+    for (const callback of [...this.#names?.get(name) ?? [], ...this.#overdue ?? []]) if (callback.callbackName === name) callback.cancel()
     this.#names?.delete(name)
   }
 
@@ -105,6 +106,14 @@ export class Collection implements types.DeferredCallbackCollection, CallbackHol
         return callback
       }
     }
+  }
+
+  /** Takes out and returns the callbacks that would run under `ok`, were their transactions not still open. */
+  takeOverdue (ok: boolean): DeferredCallback[] {
+    const overdue = this.#list?.filter((callback) => callback.state === 'waiting' && callback.counts(ok) && callback.openTransaction !== undefined) ?? []
+    for (const callback of overdue) callback.state = 'overdue'
+    this.#overdue = [...this.#overdue ?? [], ...overdue]
+    return overdue
   }
 
   onSkipped (callback: DeferredCallback): void {

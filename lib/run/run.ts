@@ -8,6 +8,7 @@ import { nextMicrotask } from '../support/async'
 import { Abandoned, Dropped, TooMany } from '../support/errors'
 import type { Link } from '../support/list'
 import { Call, labelOf, type Caller, type Continuation, type Task } from './call'
+import { setAside } from './overdue'
 import { callSafely, type ErrorListener, type Source } from './report'
 import type { Loss, Scheduler, SlotWaiter, Unfinished } from './scheduler'
 
@@ -62,6 +63,8 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
   /** Reasons to count as unfinished: one for any state but idle, and one for each `hold`. */
   #holds = 0
   #link: Link<Unfinished> | undefined
+  /** Bounds the wait for open transactions. */
+  #timer: NodeJS.Timeout | undefined
   #observers: Array<{ awaitsTransactions: boolean, resolve: () => void }> | undefined
 
   constructor (scheduler: Scheduler, settings: Settings, source: RunSource) {
@@ -92,6 +95,13 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
   /** Like `accept`, for work that is not done in this process, and so is outside its limits. */
   join (callback: DeferredCallback): void {
     callback.join(this.callbacks, this.settings.always, this.source.owner)
+    this.#wake()
+  }
+
+  /** An overdue callback's transactions have ended. */
+  restore (callback: DeferredCallback): void {
+    callback.state = 'waiting'
+    this.callbacks.append(callback)
     this.#wake()
   }
 
@@ -226,7 +236,15 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
   #waitFor (transaction: Transaction): void {
     this.#state = 'waiting'
     transaction.ended.then(() => this.#submitIfWaiting())
+    if (this.settings.timeout > 0) this.#timer ??= setTimeout(() => this.#stopWaiting(), this.settings.timeout)
     this.#notify()
+  }
+
+  #stopWaiting (): void {
+    const overdue = this.callbacks.takeOverdue(this.outcome.ok)
+    this.#timer = undefined
+    overdue[0]?.context.runInAsyncScope(setAside, undefined, this, overdue)
+    this.#submitIfWaiting()
   }
 
   #giveUp (loss: Loss, reason: Error): void {
@@ -238,6 +256,8 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
 
   #rest (): void {
     this.#state = 'idle'
+    if (this.#timer !== undefined) clearTimeout(this.#timer)
+    this.#timer = undefined
     this.unhold()
   }
 

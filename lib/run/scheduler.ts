@@ -1,5 +1,6 @@
 import type { DeferStats } from '../../types/core'
 import { batched, nextTurn } from '../support/async'
+import { Abandoned, Dropped } from '../support/errors'
 import { List, type Link } from '../support/list'
 import { logProblem, report, wantsLog, type ErrorListener, type Label, type Source } from './report'
 
@@ -22,6 +23,8 @@ export interface Unfinished {
   abandon (): void
 }
 
+type GiveUp = (loss: Loss, reason: Error) => void
+
 export interface SlotWaiter {
   /** It has a slot, and must call `release`. */
   start (): void
@@ -40,6 +43,7 @@ export class Scheduler {
   readonly #concurrency: number
   readonly #queue = new List<SlotWaiter>()
   readonly #unfinished = new List<Unfinished>()
+  readonly #aside = new Set<GiveUp>()
   /** Requests that may still bring work. */
   #expected = 0
   #observers: Array<{ awaitsRequests: boolean, resolve: () => void }> = []
@@ -77,6 +81,16 @@ export class Scheduler {
     this.#notify()
   }
 
+  /** Keeps work that nothing waits for, so that its loss is still reported: at the close, or past `maxPending` of its kind. Returns the undo. */
+  keepAside (giveUp: GiveUp): () => void {
+    if (this.#aside.add(giveUp).size > this.maxPending) {
+      const [oldest] = this.#aside
+      this.#aside.delete(oldest!)
+      oldest!('dropped', new Dropped())
+    }
+    return () => this.#aside.delete(giveUp)
+  }
+
   /** Resolves when no work is left and, with `awaitsRequests`, no request could bring more. */
   idle (awaitsRequests: boolean): Promise<void> {
     return new Promise((resolve) => {
@@ -99,6 +113,7 @@ export class Scheduler {
   close (): void {
     this.closed = true
     for (const work of this.#unfinished.toArray()) work.abandon()
+    for (const giveUp of this.#aside) giveUp('abandoned', new Abandoned())
     this.#startQueued()
     this.#notify()
   }
