@@ -1,4 +1,5 @@
 import type { FastifyInstance, RouteOptions } from 'fastify'
+import { runtimeKeepsHead } from '../fastify/node'
 import { collectContexts, type RouteContext } from '../fastify/routes'
 import { lineage } from './scope'
 
@@ -9,6 +10,7 @@ export class App {
   /** The options of the routes that were declared since the first registration. */
   readonly declaredRoutes = new Set<RouteOptions>()
   readonly notFoundOptions: unknown[] = []
+  readonly keepsHead = runtimeKeepsHead()
   readonly uses = new Set<Use>()
   readonly #listContexts: (hasRoutes: boolean) => RouteContext[]
   #contexts: RouteContext[] | undefined

@@ -1,6 +1,7 @@
 import type { FastifyInstance } from 'fastify'
 import type { AnyReply } from '../../types/core'
 import { isTrackingOwners, Owner } from '../deferred/owner'
+import { noteWrittenStatus } from '../fastify/node'
 import type { Scheduler } from '../run/scheduler'
 import { Overloaded } from '../support/errors'
 import { isStream } from '../support/payload'
@@ -84,6 +85,7 @@ const injected = new Set<Request>()
 
 function attach (request: Request, reply: AnyReply): void {
   request[kReply] = reply
+  if (!request[kRoute]!.keepsHead) noteWrittenStatus(reply.raw)
   request[kExchange]?.attach(reply.raw)
   reply.then = onReplyAwaited
   if (request[kConnection] !== undefined) return

@@ -67,9 +67,9 @@ export class OutcomeWatcher {
     if (this.#statusBeforeError !== undefined && !reply.raw.headersSent && (statusWasSet(reply) || isResponse(payload))) this.#statusBeforeError = undefined
   }
 
-  /** The status rule. An error that goes out as a success only because nobody set a status is none. */
+  /** The status rule. A status that cannot be read is no success, nor is an error that goes out as one only because nobody set a status. */
   judge (statusCode: number, aborted = this.#listener.hangUp !== undefined): RequestOutcome {
-    return { ok: statusCode < 400 && statusCode !== this.#statusBeforeError, statusCode, aborted, error: this.error }
+    return { ok: statusCode >= 100 && statusCode < 400 && statusCode !== this.#statusBeforeError, statusCode, aborted, error: this.error }
   }
 
   /** Lets the payload go on to the remaining `onSend` hooks and the socket. */

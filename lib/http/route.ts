@@ -5,6 +5,7 @@ import type { Settings } from '../run/run'
 import type { Scheduler } from '../run/scheduler'
 import { defaults, routeRules } from '../support/options'
 import { checkOptions, toList } from '../support/validate'
+import { appOf } from './app'
 import { Scoped } from './scope'
 
 export type RouteConfig = RouteContext['config']
@@ -51,6 +52,7 @@ export class Route {
   readonly hooks: readonly TerminateHook[]
   /** Why `config.defer` is invalid, on a route that was declared where `onRoute` could not see it. */
   readonly error: Error | undefined
+  readonly keepsHead: boolean
   /** Whether a shutdown has to expect work from its requests. */
   hasDeferred = false
   /** Whether its requests are known to bring work for this process, and so can be refused for overload. */
@@ -59,6 +61,7 @@ export class Route {
   constructor (scope: FastifyInstance, context: RouteContext) {
     this.scope = scope
     this.context = context
+    this.keepsHead = appOf(scope).keepsHead
     this.name = describeRoute(context.config)
 
     let own: DeferRouteOptions = {}
