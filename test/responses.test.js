@@ -2,6 +2,7 @@
 
 const { once } = require('node:events')
 const { PassThrough } = require('node:stream')
+const { pipeline } = require('node:stream/promises')
 const { test } = require('tap')
 const deferPlugin = require('fastify-defer')
 const { bareApp, buildApp, counts, latch, never, nextTurn } = require('./helpers/app')
@@ -94,6 +95,30 @@ for (const transport of ['HTTP/1.1', 'HTTP/2']) {
       await client.hangUp()
       t.strictSame(await outcome, { ok: true, statusCode: 200, aborted: true, error: undefined })
     }
+  })
+
+  test(`over ${transport}, a raw response that the server destroys is not ok, hijacked or not, whenever its work is deferred`, async (t) => {
+    const { start, server } = transports[transport]
+    const error = new Error('disk failed')
+    for (const [hijack, defersFirst] of [[true, true], [true, false], [false, true], [false, false]]) {
+      const app = await buildApp(t, {}, server)
+      const [received, outcome] = [latch(), latch()]
+      async function * rows () {
+        yield 'first'
+        await received
+        throw error
+      }
+      app.get('/', async (request, reply) => {
+        const deferIt = () => request.defer((context) => outcome.open(context.outcome)).always()
+        if (hijack) reply.hijack()
+        if (defersFirst) deferIt()
+        await pipeline(rows(), reply.raw).catch(() => defersFirst || nextTurn().then(deferIt))
+      })
+      received.open(await (await start(app, '/')).responded())
+      t.strictSame(await outcome, { ok: false, statusCode: 200, aborted: false, error })
+    }
+    const { outcome } = await startRequest(t, transport, (reply) => reply.raw.destroy())
+    t.match(await outcome, { ok: false, error: { code: 'FST_DEFER_RESPONSE_BROKEN' } }, 'also before its head')
   })
 
   test(`over ${transport}, hooks that come before ours lose nothing`, async (t) => {

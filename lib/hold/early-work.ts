@@ -1,3 +1,4 @@
+import { breakOf } from '../http/breaks'
 import type { Exchange } from '../http/exchange'
 import { nextTurn } from '../support/async'
 import type { HeldResponse, Step } from './held-response'
@@ -17,7 +18,7 @@ export class EarlyWork implements Step {
   }
 
   onHeld (response: HeldResponse): void {
-    if (!this.isNeeded || response.isBypassed) return response.proceed()
+    if (!this.isNeeded || response.isBypassed || breakOf(response.state.raw) !== undefined) return response.proceed()
     const { run, watcher } = this.#exchange
     if (watcher.error !== undefined) watcher.noteStatus(response.view(), response.payload)
     const outcome = this.#exchange.askApp(watcher.judge(response.statusCode))

@@ -19,7 +19,7 @@ export function connectionOf ({ raw }: AnyRequest): Connection | undefined {
 }
 
 /** Whether the response can no longer be written. This turns true a little before the close event. */
-export function isDisconnected ({ raw }: AnyRequest): boolean {
+export function isDisconnected ({ raw }: Pick<AnyRequest, 'raw'>): boolean {
   return raw.stream !== undefined ? raw.stream.closed : raw.socket?.destroyed === true
 }
 

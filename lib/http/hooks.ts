@@ -5,6 +5,7 @@ import { noteWrittenStatus } from '../fastify/node'
 import type { Scheduler } from '../run/scheduler'
 import { Overloaded } from '../support/errors'
 import { isStream } from '../support/payload'
+import { watchForBreak } from './breaks'
 import { connectionOf, isDisconnected, unwatch, watch } from './connection'
 import { Exchange, kExchange, type Request } from './exchange'
 import { follow, onReplyAwaited } from './follow'
@@ -85,6 +86,7 @@ const injected = new Set<Request>()
 
 function attach (request: Request, reply: AnyReply): void {
   request[kReply] = reply
+  watchForBreak(reply.raw)
   if (!request[kRoute]!.keepsHead) noteWrittenStatus(reply.raw)
   request[kExchange]?.attach(reply.raw)
   reply.then = onReplyAwaited

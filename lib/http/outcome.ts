@@ -5,7 +5,8 @@ import { statusWasSet, watchStatus } from '../fastify/reply'
 import { ResponseBroken } from '../support/errors'
 import { observe } from '../support/observe'
 import { isNodeStream, isResponse, webStreamOf } from '../support/payload'
-import { isDisconnected, wasCutShort } from './connection'
+import { breakOf } from './breaks'
+import { wasCutShort } from './connection'
 import type { OnSendDone } from './gate'
 
 export interface OutcomeListener {
@@ -35,7 +36,6 @@ export class OutcomeWatcher {
   error: unknown
   /** The status that the error handler found, for as long as nobody has set another. */
   #statusBeforeError: number | undefined
-  #isBroken = false
 
   constructor (listener: OutcomeListener) {
     this.#listener = listener
@@ -43,7 +43,7 @@ export class OutcomeWatcher {
 
   /** From then on the status is settled, and the request ends when the response closes. */
   get hasBegunToWrite (): boolean {
-    return this.#listener.isSent || this.raw?.headersSent === true || this.phase === 'streaming' || this.#isBroken
+    return this.#listener.isSent || this.raw?.headersSent === true || this.phase === 'streaming' || breakOf(this.raw) !== undefined
   }
 
   onResponseBegun (): void {
@@ -80,11 +80,7 @@ export class OutcomeWatcher {
   }
 
   #followWrite (raw: AnyReply['raw'], webStream: ReadableStream | undefined): void {
-    // Fastify destroys the response when its stream fails. From the outside, that looks just like a hang-up.
-    observe(raw, 'destroy', (error) => {
-      this.#listener.hangUp?.onStream()
-      if (!raw.writableEnded && !isDisconnected(this.#listener.request)) this.#break(error)
-    })
+    observe(raw, 'destroy', () => this.#listener.hangUp?.onStream())
     // A later hook may have made a stream of any payload, and Fastify may be reading it already.
     if (raw.listenerCount('unpipe') > 0 || webStream?.locked === true) this.#onStreaming()
     else raw.once('pipe', () => this.#onStreaming())
@@ -108,14 +104,9 @@ export class OutcomeWatcher {
   end (aborted: boolean, statusCode = writtenStatus(this.raw!) ?? this.raw!.statusCode): void {
     if (this.phase === 'ended') return
     this.phase = 'ended'
-    if (!this.#isBroken) this.#listener.onOutcome(this.judge(statusCode, aborted), false)
-    else this.#listener.onOutcome({ ok: false, statusCode, aborted: false, error: this.error ?? new ResponseBroken() }, true)
-  }
-
-  /** The request ends as the response closes. By then a web stream, too, has told why it failed. */
-  #break (error: unknown): void {
-    this.#isBroken = true
-    this.error = error ?? this.error
+    const broken = breakOf(this.raw)
+    if (broken === undefined) this.#listener.onOutcome(this.judge(statusCode, aborted), false)
+    else this.#listener.onOutcome({ ok: false, statusCode, aborted: false, error: broken.error ?? this.error ?? new ResponseBroken() }, true)
   }
 
   #watchStream (payload: unknown): ReadableStream | undefined {
