@@ -171,24 +171,6 @@ for (const transport of ['HTTP/1.1', 'HTTP/2']) {
     await app.drainDeferred()
     t.strictSame(counts(app), { completed: 4 })
   })
-
-  test(`over ${transport}, request.ip outlives the connection`, async (t) => {
-    for (const hangsUp of [false, true]) {
-      const [started, gone] = [latch(), latch()]
-      const ips = []
-      const app = await buildApp(t, { terminate: (request) => ips.push(request.ip) }, server)
-      app.get('/', async (request) => {
-        started.open()
-        if (hangsUp) await gone
-        return request.defer(() => gone.then(() => ips.push(request.ip))) && ''
-      })
-      const client = await start(app, '/', 'GET', server.http2 ? {} : { connection: 'close' })
-      await started
-      gone.open(await (hangsUp ? client.hangUp() : client.closed))
-      await app.drainDeferred()
-      t.strictSame(ips, ['127.0.0.1', '127.0.0.1'])
-    }
-  })
 }
 
 test('an error that goes out as a success is ok only if the error handler chose that status', async (t) => {

@@ -76,9 +76,14 @@ function rememberAddress (request: AnyRequest & { [kIp]?: string }): void {
   if (request.raw.stream === undefined) {
     // eslint-disable-next-line @typescript-eslint/no-unused-expressions -- a socket keeps its address once it has been asked for it
     request.raw.socket?.remoteAddress
-  } else {
-    // An HTTP/2 request loses its socket with its stream.
+  } else if (!Object.hasOwn(request, 'ip')) {
+    // An HTTP/2 request loses its socket with its stream. An address that the app has set stays anyway.
     request[kIp] = request.ip
     Object.defineProperty(request, 'ip', rememberedIp)
   }
+}
+
+/** A failed `pipeline(request.raw, ...)` takes the socket off the request in order to spare it, and with it `request.ip`. */
+export function restoreSocket ({ raw }: AnyRequest, connection: Connection | null | undefined): void {
+  if (raw.socket === null && connection instanceof Duplex) raw.socket = connection
 }

@@ -6,7 +6,7 @@ import type { Scheduler } from '../run/scheduler'
 import { Overloaded } from '../support/errors'
 import { isStream } from '../support/payload'
 import { watchForBreak } from './breaks'
-import { connectionOf, isDisconnected, unwatch, watch } from './connection'
+import { connectionOf, isDisconnected, restoreSocket, unwatch, watch } from './connection'
 import { Exchange, kExchange, type Request } from './exchange'
 import { follow, onReplyAwaited } from './follow'
 import { contextOf, fallbackOf, prependHook, replaceOnSendHooks, type RouteContext } from '../fastify/routes'
@@ -140,6 +140,7 @@ function letGo (request: Request): void {
   if (connection === null) return
   request[kConnection] = null
   unwatch(connection!, request)
+  restoreSocket(request, connection)
   if (injected.size === 0 || !injected.delete(request)) request[kRoute]!.scheduler.expectRequests(-1)
 }
 
