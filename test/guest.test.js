@@ -3,7 +3,6 @@
 // What an app must not notice of the plugin, and what it must be told.
 
 const { AsyncLocalStorage } = require('node:async_hooks')
-const { once } = require('node:events')
 const { join } = require('node:path')
 const { finished, PassThrough, Readable } = require('node:stream')
 const { test } = require('tap')
@@ -292,31 +291,6 @@ test('ambient leaves other stores as they are, and survives a hook that loses th
   app.post('/', async () => deferPlugin.defer(() => {}) && storage.getStore())
   for (const path of ['/', '/?lose=1']) t.equal(await (await fetch(await listen(app) + path, { method: 'POST', body: 'text' })).text(), 'kept')
   await app.drainDeferred()
-  t.strictSame(counts(app), { completed: 2 })
-})
-
-test('close does not wait for an unanswered request whose route has never deferred', async (t) => {
-  for (const handler of [() => {}, (_request, reply) => reply, async (_request, reply) => reply]) {
-    for (const start of [(app) => { app.inject('/').end() }, (app) => transports['HTTP/1.1'].start(app, '/')]) {
-      const app = await buildApp(t, { shutdownTimeout: 2 ** 31 - 1, timeout: 0 })
-      const started = latch()
-      app.get('/', (request, reply) => started.open() ?? handler(request, reply))
-      await start(app)
-      await started
-      await t.resolves(app.close())
-    }
-  }
-})
-
-test('close does wait for one whose route has deferred', async (t) => {
-  const app = await buildApp(t)
-  let answer = Promise.resolve()
-  app.get('/', (request, reply) => { answer.then(() => request.defer(() => {}) && reply.send('')) })
-  await call(app)
-  answer = once(app.server, 'close').then(() => turns(3))
-  app.inject('/').end()
-  await turns(3)
-  await app.close()
   t.strictSame(counts(app), { completed: 2 })
 })
 

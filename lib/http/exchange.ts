@@ -30,8 +30,6 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
   #outcome: RequestOutcome | undefined
   #run: Run | undefined
   #handlers: Handlers | undefined
-  /** A shutdown waits for this request, although no connection makes it. */
-  #isExpected = false
   #succeededFailed = false
 
   constructor (request: Request) {
@@ -85,15 +83,15 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
     this.#run?.captureHookContext()
   }
 
-  /** A handler, error handler or not-found handler has returned. */
-  onResult (result: unknown): void {
-    if (!(result instanceof Promise)) {
-      if (this.#isExpected) this.#stopExpectingIfIdle()
-    } else if (this.hangUp !== undefined) {
-      this.hangUp.follow({ result, errorBefore: this.watcher.error })
-    } else if (result !== this.request[kResult]) {
-      this.handlers.add({ result, errorBefore: this.watcher.error })
-    }
+  onHandlerReturned (result: unknown): void {
+    if (result instanceof Promise) this.hangUp?.follow({ result, errorBefore: this.watcher.error })
+    else this.#stopExpectingIfIdle()
+  }
+
+  /** An error handler or a not-found handler has returned. */
+  onOtherHandlerReturned (result: unknown): void {
+    this.handlers.add(result, this.watcher.error)
+    this.onHandlerReturned(result)
   }
 
   onReplyAwaited (awaited: AnyReply, fulfilled: () => void, rejected: (error: Error) => void): void {
@@ -159,10 +157,9 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
     }
   }
 
+  /** Has a shutdown wait for this request, although no connection makes it. */
   expect (isExpected: boolean): void {
-    if (isExpected === this.#isExpected) return
-    this.#isExpected = isExpected
-    this.route.scheduler.expectRequests(isExpected ? 1 : -1)
+    this.route.scheduler.expect(this, isExpected)
   }
 
   #replyForApp (): AnyReply {
@@ -174,11 +171,11 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
     this.owner.hasEnded = true
     this.#run?.conclude(outcome)
     this.gate?.onEnded(outcome)
-    if (this.#isExpected) this.expect(false)
+    this.expect(false)
   }
 
-  /** Once its handler has returned, a shutdown has no reason to wait for a request whose route has never deferred. */
+  /** Once its handlers have returned, a shutdown has no reason to wait for a request without work whose route has never deferred. */
   #stopExpectingIfIdle (): void {
-    if (this.handlers.hasReturned && !this.route.hasDeferred && this.watcher.phase === 'open' && this.watcher.error === undefined) this.expect(false)
+    if (this.#run === undefined && !this.route.hasDeferred && this.watcher.phase === 'open' && this.handlers.hasReturned) this.expect(false)
   }
 }

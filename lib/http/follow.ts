@@ -39,7 +39,7 @@ function followHandler (handler: Hook): Hook {
     request[kExchange]?.onHandlerStart()
     const result = toPromise(request[kOwner]!.call(handler, this, request, reply), reply)
     request[kResult] = result instanceof Promise ? result : true
-    request[kExchange]?.onResult(result)
+    request[kExchange]?.onHandlerReturned(result)
     return result
   }
 }
@@ -59,7 +59,7 @@ function followErrorHandler (handler: ErrorHandler): ErrorHandler {
 
 function followResult (request: Request, reply: AnyReply, returned: unknown): unknown {
   const result = toPromise(returned, reply)
-  if (isOurs(request)) exchangeOf(request).onResult(result)
+  if (isOurs(request)) exchangeOf(request).onOtherHandlerReturned(result)
   return result
 }
 

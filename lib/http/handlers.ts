@@ -13,6 +13,7 @@ export interface HandlerCall {
 export class Handlers {
   readonly #request: SlottedRequest
   readonly #later: HandlerCall[] = []
+  #latest: Promise<unknown> | true | undefined
   /** Whether anyone has had to wait for `reply`, and whether an early Fastify has ended that wait without a response. */
   #replyWait: 'none' | 'waiting' | 'just cut short' | 'cut short' = 'none'
 
@@ -24,10 +25,15 @@ export class Handlers {
     return this.#request[kResult] !== undefined
   }
 
-  /** The route's handler has returned, or only waits for `reply`. */
+  /** What the handler that was called last has returned: its promise, or `true` if there is none. */
+  get latest (): Promise<unknown> | true | null | undefined {
+    return this.#latest ?? this.#request[kResult]
+  }
+
+  /** That handler has returned, or only waits for `reply`. */
   get hasReturned (): boolean {
-    const result = this.#request[kResult]
-    return result === true || (result instanceof Promise && this.#replyWait !== 'none')
+    const { latest } = this
+    return latest === true || (latest instanceof Promise && this.#replyWait !== 'none')
   }
 
   /** The calls whose promises Fastify awaits. */
@@ -36,8 +42,10 @@ export class Handlers {
     return result instanceof Promise ? [{ result, errorBefore: undefined }, ...this.#later] : this.#later
   }
 
-  add (call: HandlerCall): void {
-    this.#later.push(call)
+  /** An error handler or a not-found handler has returned. */
+  add (result: unknown, errorBefore: unknown): void {
+    this.#latest = result instanceof Promise ? result : true
+    if (result instanceof Promise) this.#later.push({ result, errorBefore })
   }
 
   awaitReply (reply: AnyReply, fulfilled: () => void, rejected: (error: Error) => void): void {

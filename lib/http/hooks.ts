@@ -36,7 +36,7 @@ function begin (request: Request, scope: FastifyInstance | undefined): Route {
   request[kOwner] = new Owner()
   const connection = request[kConnection] = connectionOf(request)
   if (connection !== undefined) {
-    route.scheduler.expectRequests(1)
+    route.scheduler.countConnected(1)
     if (isDisconnected(request)) onClose(request)
     else watch(connection, request, onClose)
   }
@@ -141,7 +141,7 @@ function letGo (request: Request): void {
   request[kConnection] = null
   unwatch(connection!, request)
   restoreSocket(request, connection)
-  if (injected.size === 0 || !injected.delete(request)) request[kRoute]!.scheduler.expectRequests(-1)
+  if (injected.size === 0 || !injected.delete(request)) request[kRoute]!.scheduler.countConnected(-1)
 }
 
 /** An injected stream that nobody reads to its end must not hold up a shutdown. */

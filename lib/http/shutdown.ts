@@ -1,7 +1,17 @@
 import type { FastifyInstance } from 'fastify'
 import { addLateCloseHook } from '../fastify/routes'
+import { logProblem } from '../run/report'
 import type { Scheduler } from '../run/scheduler'
 import { onServerClosed } from './hooks'
+
+/** How long a close may wait for a request before it says so. */
+const PATIENCE = 1_000
+
+/** Work has `timeout` and its reports. A request that never answers has neither. */
+function logWait ({ expected }: Scheduler, shutdownTimeout: number): void {
+  const [first] = expected
+  if (first !== undefined) logProblem(first, 'warn', { requests: expected.size, shutdownTimeout }, 'close() is waiting for this request, which has no client and has not ended, as it may still defer work')
+}
 
 /** Has `close()` wait for the work, for up to `timeout`, before any other `onClose` hook runs. */
 export function waitOnClose (fastify: FastifyInstance, scheduler: Scheduler, timeout: number): void {
@@ -16,7 +26,9 @@ export function waitOnClose (fastify: FastifyInstance, scheduler: Scheduler, tim
   async function finishWork (): Promise<void> {
     startDeadline()
     onServerClosed(scheduler)
+    const notice = setTimeout(() => logWait(scheduler, timeout), Math.min(PATIENCE, timeout / 2))
     await scheduler.idle(true)
+    clearTimeout(notice)
     clearTimeout(deadline)
     scheduler.close()
   }

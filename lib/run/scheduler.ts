@@ -37,6 +37,8 @@ export class Scheduler {
   }
 
   readonly maxPending: number
+  /** Requests that may still bring work, although they have no connection. */
+  readonly expected = new Set<Source>()
   /** Once true, nothing starts any more. */
   closed = false
 
@@ -44,8 +46,8 @@ export class Scheduler {
   readonly #queue = new List<SlotWaiter>()
   readonly #unfinished = new List<Unfinished>()
   readonly #aside = new Set<GiveUp>()
-  /** Requests that may still bring work. */
-  #expected = 0
+  /** Requests on open connections, which may still bring work. */
+  #connected = 0
   #observers: Array<{ awaitsRequests: boolean, resolve: () => void }> = []
   #closesAt = Infinity
   #starting = false
@@ -67,9 +69,14 @@ export class Scheduler {
     if (this.#queue.first !== undefined) this.#startQueued()
   }
 
-  expectRequests (change: 1 | -1): void {
-    this.#expected += change
+  countConnected (change: 1 | -1): void {
+    this.#connected += change
     this.#notify()
+  }
+
+  expect (request: Source, isExpected: boolean): void {
+    if (isExpected) this.expected.add(request)
+    else if (this.expected.size > 0 && this.expected.delete(request)) this.#notify()
   }
 
   track (work: Unfinished): Link<Unfinished> {
@@ -169,7 +176,7 @@ export class Scheduler {
   #notify (): void {
     if (this.#observers.length === 0 || (this.#unfinished.first !== undefined && !this.closed)) return
     this.#observers = this.#observers.filter(({ awaitsRequests, resolve }) => {
-      const waits = awaitsRequests && this.#expected > 0 && !this.closed
+      const waits = awaitsRequests && this.#connected + this.expected.size > 0 && !this.closed
       if (!waits) resolve()
       return waits
     })

@@ -1,0 +1,57 @@
+'use strict'
+
+// Requests that never get an answer, and a close that has to decide whether to wait for them.
+
+const { once } = require('node:events')
+const { test } = require('tap')
+const { buildApp, call, counts, latch, turns } = require('./helpers/app')
+const { transports } = require('./helpers/client')
+
+test('close does not wait for an unanswered request whose route has never deferred', async (t) => {
+  for (const handler of [() => {}, (_request, reply) => reply, async (_request, reply) => reply]) {
+    for (const start of [(app) => { app.inject('/').end() }, (app) => transports['HTTP/1.1'].start(app, '/')]) {
+      const app = await buildApp(t, { shutdownTimeout: 2 ** 31 - 1, timeout: 0 })
+      const started = latch()
+      app.get('/', (request, reply) => started.open() ?? handler(request, reply))
+      await start(app)
+      await started
+      await t.resolves(app.close())
+    }
+  }
+})
+
+test('close does wait for one whose route has deferred', async (t) => {
+  const app = await buildApp(t)
+  let answer = Promise.resolve()
+  app.get('/', (request, reply) => { answer.then(() => request.defer(() => {}) && reply.send('')) })
+  await call(app)
+  answer = once(app.server, 'close').then(() => turns(3))
+  app.inject('/').end()
+  await turns(3)
+  await app.close()
+  t.strictSame(counts(app), { completed: 2 })
+})
+
+test('close does not wait for a request that its error handler has destroyed', async (t) => {
+  for (const destroy of [({ raw }) => raw.destroy(), ({ socket }) => socket.destroy(), (_request, reply) => reply.raw.destroy()]) {
+    for (const handler of [() => { throw new Error('no') }, async () => { throw new Error('no') }]) {
+      const app = await buildApp(t, { shutdownTimeout: 2 ** 31 - 1, timeout: 0 })
+      app.setErrorHandler((_error, request, reply) => { destroy(request, reply) }).get('/', handler)
+      await (await transports['HTTP/1.1'].start(app, '/')).closed
+      await app.close()
+      t.strictSame(app.logs, [])
+    }
+  }
+})
+
+test('a close that has to wait for a request says which', async (t) => {
+  const app = await buildApp(t, { timeout: 0 })
+  const [started, logged] = [latch(), latch()]
+  app.get('/stuck', (request) => {
+    request.log.warn = (fields, message) => logged.open({ ...fields, message })
+    return started.open() ?? logged
+  })
+  const client = await transports['HTTP/1.1'].start(app, '/stuck')
+  await started.then(client.hangUp).then(() => app.close())
+  t.match(await logged, { route: 'GET /stuck', requests: 1, message: /close\(\) is waiting/ })
+})
