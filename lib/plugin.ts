@@ -6,6 +6,7 @@ import { runInApp } from './command'
 import { prepareInlineRoutes } from './hold/routes'
 import { onRoutesReady } from './http/app'
 import { exchangeOf, keepSendThrowing, onError, onRequest, onResponse, onSend } from './http/hooks'
+import { warnOfUnusedMiddleware } from './http/mistakes'
 import { checkRouteOptions, declarations, schedulerOf } from './http/route'
 import { bootGuard } from './http/scope'
 import { waitOnClose } from './http/shutdown'
@@ -24,6 +25,7 @@ const defer = function defer (this: AnyRequest, fn?: DeferredFunction, name?: st
 function install (fastify: FastifyInstance, options: DeferOptions): void {
   onRoutesReady(fastify, keepSendThrowing)
   onRoutesReady(fastify, prepareInlineRoutes)
+  onRoutesReady(fastify, warnOfUnusedMiddleware)
   const { concurrency, maxPending, shutdownTimeout } = { ...defaults, ...options }
   const scheduler = declarations.own(fastify).scheduler = new Scheduler(concurrency, maxPending)
   const assertBooting = bootGuard(fastify)

@@ -12,6 +12,7 @@ export class App {
   readonly notFoundOptions: unknown[] = []
   readonly keepsHead = runtimeKeepsHead()
   readonly uses = new Set<Use>()
+  hasMiddleware = false
   readonly #listContexts: (hasRoutes: boolean) => RouteContext[]
   #contexts: RouteContext[] | undefined
 

@@ -2,7 +2,7 @@ import type { FastifyInstance, FastifyPluginAsync, RouteOptions } from 'fastify'
 import fp from 'fastify-plugin'
 import type { AnyReply, AnyRequest, Plugin, TerminateHook } from '../../types/core'
 import type { MiddlewareList, MiddlewareOptions, RouteFilter } from '../../types/middleware'
-import { addTerminateHooks, assertCore, bootGuard, contextOf, fallbackOf, onRoutesReady, prependHook, provideTerminateHooks, routeOf, type App, type Route, type RouteContext } from '../add-on'
+import { addTerminateHooks, appOf, assertCore, bootGuard, contextOf, fallbackOf, onRoutesReady, prependHook, provideTerminateHooks, routeOf, type App, type Route, type RouteContext } from '../add-on'
 import { InvalidArgument } from '../support/errors'
 import { checkArgument, checkOptions, toList } from '../support/validate'
 import { checkMiddlewareOptions, filterRules, list, PLUGIN } from './options'
@@ -53,6 +53,7 @@ function checkWhenReady (scope: FastifyInstance): void {
 
 /** What only the outermost registration does. */
 function install (fastify: FastifyInstance): void {
+  appOf(fastify).hasMiddleware = true
   const assertBooting = bootGuard(fastify)
 
   function declare (scope: FastifyInstance, method: string, entries: MiddlewareList) {

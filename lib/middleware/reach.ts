@@ -1,4 +1,4 @@
-import { describeRoute, type App, type RouteConfig, type RouteContext } from '../add-on'
+import { describeRoute, warnOfConfig, type App, type RouteConfig, type RouteContext } from '../add-on'
 import { InvalidOption } from '../support/errors'
 import { PLUGIN } from './options'
 import { isInReach } from './plan'
@@ -23,4 +23,5 @@ export function checkApp ({ declaredRoutes, notFoundOptions, contexts }: App): v
   for (const route of declaredRoutes) checkPlacement(route, route)
   for (const options of notFoundOptions) checkPlacement(options, {})
   contexts.forEach(checkReach)
+  warnOfConfig(contexts, 'middlewares', 'FST_DEFER_MIDDLEWARE_MISSPELT', 'Write config.middleware.')
 }
