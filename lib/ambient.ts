@@ -34,7 +34,7 @@ function restoreOwnStoreOnly (): AsyncResource {
   return { runInAsyncScope: (done: () => void) => asyncLocalStorage.run(store, done) } as AsyncResource
 }
 
-function bindRequest (request: AnyRequest, _reply: AnyReply, done: () => void): void {
+function deferAmbient (request: AnyRequest, _reply: AnyReply, done: () => void): void {
   if (routeOf(request).settings.ambient) {
     const { requestContext } = request
     if (!requestContexts.includes(requestContext)) requestContexts.push(requestContext)
@@ -46,13 +46,13 @@ function bindRequest (request: AnyRequest, _reply: AnyReply, done: () => void): 
 }
 
 /** For the hooks that were there before ours, such as the one that runs NestJS's middleware. */
-function bindRequestFirst (request: AnyRequest, _reply: AnyReply, done: () => void): void {
+function deferAmbientFirst (request: AnyRequest, _reply: AnyReply, done: () => void): void {
   asyncLocalStorage.run({ [kRequest]: request } as Store as RequestContext, done)
 }
 
 function bindFirst (contexts: readonly RouteContext[]): void {
   for (const context of contexts) {
-    if (settingsOf(context.server).ambient && registeredByUs.chain(context.server).length > 0) prependHook(context, 'onRequest', bindRequestFirst)
+    if (settingsOf(context.server).ambient && registeredByUs.chain(context.server).length > 0) prependHook(context, 'onRequest', deferAmbientFirst)
   }
 }
 
@@ -65,7 +65,7 @@ async function registerRequestContext (fastify: FastifyInstance): Promise<void> 
 export async function enableAmbient (fastify: FastifyInstance): Promise<void> {
   if (!fastify.hasRequestDecorator('requestContext')) await registerRequestContext(fastify)
   // The app's own registration may open its store at any of these.
-  fastify.addHook('onRequest', bindRequest).addHook('preValidation', bindRequest).addHook('preHandler', bindRequest)
+  fastify.addHook('onRequest', deferAmbient).addHook('preValidation', deferAmbient).addHook('preHandler', deferAmbient)
 }
 
 function currentRequest (): AnyRequest | undefined {

@@ -5,7 +5,7 @@ import { enableAmbient } from './ambient'
 import { runInApp } from './command'
 import { prepareInlineRoutes } from './hold/routes'
 import { onRoutesReady } from './http/app'
-import { exchangeOf, keepSendThrowing, onError, onRequest, onResponse, onSend } from './http/hooks'
+import { deferOnError, deferOnRequest, deferOnResponse, deferOnSend, exchangeOf, keepSendThrowing } from './http/hooks'
 import { warnOfUnusedMiddleware } from './http/mistakes'
 import { checkRouteOptions, declarations, schedulerOf } from './http/route'
 import { bootGuard } from './http/scope'
@@ -47,10 +47,10 @@ function install (fastify: FastifyInstance, options: DeferOptions): void {
   })
 
   fastify.addHook('onRoute', ({ config, method, url }) => { checkRouteOptions({ ...config, method, url }) })
-  fastify.addHook('onRequest', onRequest)
-  fastify.addHook('onError', onError)
-  fastify.addHook('onSend', onSend)
-  fastify.addHook('onResponse', onResponse)
+  fastify.addHook('onRequest', deferOnRequest)
+  fastify.addHook('onError', deferOnError)
+  fastify.addHook('onSend', deferOnSend)
+  fastify.addHook('onResponse', deferOnResponse)
   waitOnClose(fastify, scheduler, shutdownTimeout)
 }
 

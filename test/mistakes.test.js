@@ -33,3 +33,11 @@ test('the warning can be switched off by its code', async (t) => {
   const [flag] = /--disable-warning=\w+/.exec((await startNode(t, ['--eval', source]).exited).stderr)
   t.match(await startNode(t, [flag, '--eval', source]).exited, { code: 0, stderr: /^$/ })
 })
+
+test('in printRoutes, each of our hooks says whose it is', async (t) => {
+  const app = await buildApp(t, { ambient: true, inline: true })
+  await app.register(middlewarePlugin, { use: [(_request, _reply, next) => next()] }).get('/', { exposeHeadRoute: false }, () => '').inject('/')
+  const names = app.printRoutes({ includeHooks: true }).match(/\w*(?=\(\)")/g)
+  t.ok(names.includes('deferOnSend'))
+  t.strictSame(names.filter((name) => !/^(defer|requestContext|$)/.test(name)), [])
+})

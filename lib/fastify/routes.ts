@@ -68,9 +68,11 @@ export function prependHook (context: RouteContext, name: HookName, hook: Hook):
  * Fastify calls an `onSend` hook in a `try`, and so would catch what `reply.send` throws for a response that cannot
  * be written. This has `hook` called from the `then` of a result instead, which is outside that `try`.
  */
-export function replaceOnSendHooks (context: RouteContext, hook: Hook): void {
-  const unguarded: Hook = (request, reply, payload, done) => ({ then: () => hook.call(context.server, request, reply, payload, done) })
-  context.onSend!.splice(0, Infinity, unguarded) // in place, because the fallback context shares the list
+export function outsideTry (hook: Hook): Hook {
+  const caller: Hook = function (this: unknown, request, reply, payload, done) {
+    return { then: () => hook.call(this, request, reply, payload, done) }
+  }
+  return Object.defineProperty(caller, 'name', { value: hook.name })
 }
 
 const originals = new WeakMap<Function, Function>()

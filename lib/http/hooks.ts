@@ -9,7 +9,7 @@ import { watchForBreak } from './breaks'
 import { connectionOf, isDisconnected, restoreSocket, unwatch, watch } from './connection'
 import { Exchange, kExchange, type Request } from './exchange'
 import { follow, onReplyAwaited } from './follow'
-import { contextOf, fallbackOf, prependHook, replaceOnSendHooks, type RouteContext } from '../fastify/routes'
+import { contextOf, fallbackOf, outsideTry, prependHook, type RouteContext } from '../fastify/routes'
 import type { OnSendDone } from './gate'
 import { declarations, Route } from './route'
 import { kConnection, kOwner, kReply, kRoute } from './slots'
@@ -49,12 +49,12 @@ function prepare (context: RouteContext, scope = context.server): Route {
   for (const each of fallback === null ? [context] : [context, fallback]) {
     follow(each, each === fallback)
     // An earlier `onResponse` hook may fail or never end, and a not-found handler may be outside our scope.
-    if (each === fallback || each.onResponse?.length !== 1) prependHook(each, 'onResponse', onResponse.bind(scope))
+    if (each === fallback || each.onResponse?.length !== 1) prependHook(each, 'onResponse', deferOnResponse.bind(scope))
   }
   return (context[kRoute] = new Route(scope, context))
 }
 
-export function onRequest (this: FastifyInstance, request: Request, reply: AnyReply, done: Done): void {
+export function deferOnRequest (this: FastifyInstance, request: Request, reply: AnyReply, done: Done): void {
   // A scope that registered the plugin before its parent did has our hooks twice.
   if (request[kReply] !== undefined) return done()
   const route = routeOf(request, this)
@@ -99,27 +99,29 @@ function attach (request: Request, reply: AnyReply): void {
   if (request.raw.socket === undefined) reply.raw.socket?.once('end', () => onClose(request))
 }
 
-export function onError (this: FastifyInstance, request: Request, reply: AnyReply, _error: unknown, done: Done): void {
+export function deferOnError (this: FastifyInstance, request: Request, reply: AnyReply, _error: unknown, done: Done): void {
   if (request[kReply] === undefined) admit(request, reply, routeOf(request, this))
   done()
 }
 
-export function onSend (this: FastifyInstance, request: Request, reply: AnyReply, payload: unknown, done: OnSendDone): void {
+export function deferOnSend (this: FastifyInstance, request: Request, reply: AnyReply, payload: unknown, done: OnSendDone): void {
   if (request[kReply] === undefined) admit(request, reply, routeOf(request, this))
   // A stream is watched even without work: it may break, and only then defer.
   if (request[kExchange] === undefined && !isStream(payload)) done(null, payload)
   else exchangeOf(request).passResponse(reply, payload, done)
 }
 
+const onlyOnSend = outsideTry(deferOnSend)
+
 /** On a route whose only `onSend` hooks are ours, `reply.send` has to throw as it does without any. */
 export function keepSendThrowing (contexts: readonly RouteContext[]): void {
   for (const context of contexts) {
     const ours = declarations.chain(context.server).filter(({ scheduler }) => scheduler !== undefined).length
-    if (context.onSend?.length === ours) replaceOnSendHooks(context, onSend)
+    if (ours > 0 && context.onSend?.length === ours) context.onSend.splice(0, ours, onlyOnSend.bind(context.server)) // in place, because the fallback context shares the list
   }
 }
 
-export function onResponse (this: FastifyInstance, request: Request, reply: AnyReply, done: Done): void {
+export function deferOnResponse (this: FastifyInstance, request: Request, reply: AnyReply, done: Done): void {
   if (request[kReply] === undefined) admit(request, reply, routeOf(request, this))
   // HTTP/2 also fires this for a reset stream, with status 200, while the handler is still at work.
   if (request[kExchange]?.watcher.onResponse() ?? reply.raw.writableEnded) {

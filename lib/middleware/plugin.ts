@@ -14,7 +14,7 @@ import { enterLayers, hasEnteredLayers } from './request'
 type Done = (error?: Error) => void
 
 function middlewareHook (hook: Plan['hook']) {
-  return function runMiddleware (request: AnyRequest, reply: AnyReply, done: Done): void {
+  return function deferMiddleware (request: AnyRequest, reply: AnyReply, done: Done): void {
     const plan = planOf(routeOf(request))
     // `reply.callNotFound()` runs `preHandler` hooks a second time.
     if (plan.hook !== hook || hasEnteredLayers(request)) done()
@@ -24,7 +24,7 @@ function middlewareHook (hook: Plan['hook']) {
 }
 
 /** After `reply.callNotFound()`, Fastify runs only the not-found handler's `preHandler` hooks. This is the first of them. */
-function runNotFoundMiddleware (request: AnyRequest, reply: AnyReply, done: Done): void {
+function deferNotFoundMiddleware (request: AnyRequest, reply: AnyReply, done: Done): void {
   const { layers, terminating, error } = planOf(contextOf(request))
   if (error !== undefined) return done(error)
   const listed = planOf(routeOf(request)).terminating
@@ -34,7 +34,7 @@ function runNotFoundMiddleware (request: AnyRequest, reply: AnyReply, done: Done
 
 function guardFallback (context: RouteContext): void {
   const fallback = fallbackOf(context)
-  if (fallback !== null && isInReach(fallback.server)) prependHook(fallback, 'preHandler', runNotFoundMiddleware)
+  if (fallback !== null && isInReach(fallback.server)) prependHook(fallback, 'preHandler', deferNotFoundMiddleware)
 }
 
 function prepareRoutes (contexts: readonly RouteContext[], app: App): void {
