@@ -8,7 +8,7 @@ import { exchangeOf, routeOf } from './http/hooks'
 import { settingsOf } from './http/route'
 import { Scoped } from './http/scope'
 import type { Run } from './run/run'
-import { NoScope } from './support/errors'
+import { NoScope, RequestContextTooLate } from './support/errors'
 
 // How the bare `defer()` finds the request or command that it was called in.
 
@@ -56,9 +56,23 @@ function bindFirst (contexts: readonly RouteContext[]): void {
   }
 }
 
+/** If the app registers it after us, Fastify only says that a decorator has been added twice. */
+function explainSecondRegistration (fastify: FastifyInstance, method: 'decorate' | 'decorateRequest'): void {
+  const decorate = fastify[method] as (...args: unknown[]) => FastifyInstance
+  fastify[method] = function (this: FastifyInstance, ...args: unknown[]) {
+    try {
+      return decorate.apply(this, args)
+    } catch (cause) {
+      throw /^(requestContext|Symbol\(asyncResource\))$/.test(String(args[0])) ? new RequestContextTooLate({ cause }) : cause
+    }
+  } as never
+}
+
 async function registerRequestContext (fastify: FastifyInstance): Promise<void> {
   await fastify.register(fastifyRequestContext, { createAsyncResource: restoreOwnStoreOnly })
   registeredByUs.own(fastify)
+  explainSecondRegistration(fastify, 'decorate')
+  explainSecondRegistration(fastify, 'decorateRequest')
   onRoutesReady(fastify, bindFirst)
 }
 

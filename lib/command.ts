@@ -59,6 +59,7 @@ export async function runWithDefer<Result> (fn: () => Result, options?: RunWithD
 
 /** `app.runWithDefer`. */
 export async function runInApp<Result> (this: FastifyInstance, fn: () => Result, options?: RunWithDeferOptions<Awaited<Result>>): Promise<Awaited<Result>> {
+  is.checkThis(this, 'app', 'runWithDefer')
   const { log = this.log, succeeded, ...own } = checkCommand(fn, options)
   const { timeout, maxCallbacks, overflow, onError, waitUntil } = settingsOf(this)
   const scheduler = schedulerOf(this)!

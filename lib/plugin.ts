@@ -17,6 +17,7 @@ import { defaults, outermostOnly, pluginRules } from './support/options'
 import * as is from './support/validate'
 
 const defer = function defer (this: AnyRequest, fn?: DeferredFunction, name?: string, always?: boolean) {
+  is.checkThis(this, 'request', 'defer')
   const { callbacks } = exchangeOf(this).run
   return arguments.length === 0 ? callbacks : callbacks.add(fn!, name, always)
 } as Defer<RequestOutcome>
@@ -40,6 +41,7 @@ function install (fastify: FastifyInstance, options: DeferOptions): void {
     await scheduler.idle(false)
   })
   fastify.decorate('addTerminateHook', function addTerminateHook (this: FastifyInstance, hook: TerminateHook) {
+    is.checkThis(this, 'app', 'addTerminateHook')
     is.checkArgument('addTerminateHook()', hook, is.func)
     assertBooting('addTerminateHook()')
     declarations.own(this).hooks.push(hook)

@@ -41,3 +41,21 @@ test('in printRoutes, each of our hooks says whose it is', async (t) => {
   t.ok(names.includes('deferOnSend'))
   t.strictSame(names.filter((name) => !/^(defer|requestContext|$)/.test(name)), [])
 })
+
+test('a decorator that is called without its request or app says so', async (t) => {
+  const app = await buildApp(t)
+  await app.register(middlewarePlugin).register(queuePlugin, { jobs: { work () {} } })
+  app.get('/:method', async ({ params, defer, dispatch }) => params.method === 'defer' ? defer(() => {}) : dispatch('work'))
+  for (const name of ['addTerminateHook', 'runWithDefer', 'useMiddleware', 'withoutMiddleware', 'dispatch']) {
+    await t.rejects(async () => app[name].call(undefined, () => {}), { code: 'FST_DEFER_INVALID_ARGUMENT', message: `Write app.${name}(...)` })
+  }
+  for (const name of ['defer', 'dispatch']) t.match((await app.inject(`/${name}`)).json(), { code: 'FST_DEFER_INVALID_ARGUMENT', message: `Write request.${name}(...)` })
+})
+
+test('@fastify/request-context after ambient fails the boot with the remedy', async (t) => {
+  for (const plugin of [fastifyRequestContext, async (child) => { await child.register(fastifyRequestContext) }]) {
+    const app = await buildApp(t, { ambient: true })
+    t.throws(() => app.decorate('logs', []), { code: 'FST_ERR_DEC_ALREADY_PRESENT' }, 'other decorators fail as ever')
+    await t.rejects(app.register(plugin).ready(), { code: 'FST_DEFER_INVALID_OPTION', message: /'ambient'.*Register it before fastify-defer/ })
+  }
+})

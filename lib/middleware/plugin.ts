@@ -4,7 +4,7 @@ import type { AnyReply, AnyRequest, Plugin, TerminateHook } from '../../types/co
 import type { MiddlewareList, MiddlewareOptions, RouteFilter } from '../../types/middleware'
 import { addTerminateHooks, appOf, assertCore, bootGuard, contextOf, fallbackOf, onRoutesReady, prependHook, provideTerminateHooks, routeOf, type App, type Route, type RouteContext } from '../add-on'
 import { InvalidArgument } from '../support/errors'
-import { checkArgument, checkOptions, toList } from '../support/validate'
+import { checkArgument, checkOptions, checkThis, toList } from '../support/validate'
 import { checkMiddlewareOptions, filterRules, list, PLUGIN } from './options'
 import { declarations, isInReach, planOf, resolveRoute, settingsOf, type Plan } from './plan'
 import { checkApp } from './reach'
@@ -57,19 +57,20 @@ function install (fastify: FastifyInstance): void {
   const assertBooting = bootGuard(fastify)
 
   function declare (scope: FastifyInstance, method: string, entries: MiddlewareList) {
-    checkArgument(method, entries, list)
-    assertBooting(method)
+    checkThis(scope, 'app', method)
+    checkArgument(`${method}()`, entries, list)
+    assertBooting(`${method}()`)
     checkWhenReady(scope)
     return declarations.own(scope)
   }
 
   fastify.decorate('useMiddleware', function useMiddleware (this: FastifyInstance, entries: MiddlewareList, filter?: RouteFilter) {
     const checked = checkOptions('useMiddleware()', filter, filterRules, InvalidArgument)
-    declare(this, 'useMiddleware()', entries).used.push({ ...checked, entries: toList(entries) })
+    declare(this, 'useMiddleware', entries).used.push({ ...checked, entries: toList(entries) })
     return this
   })
   fastify.decorate('withoutMiddleware', function withoutMiddleware (this: FastifyInstance, entries: MiddlewareList) {
-    declare(this, 'withoutMiddleware()', entries).excluded.push(...toList(entries))
+    declare(this, 'withoutMiddleware', entries).excluded.push(...toList(entries))
     return this
   })
 

@@ -6,7 +6,7 @@ import type { DispatchOptions, JobHandler, QueueOptions } from '../../types/queu
 import { assertCore, logProblem, runOf, schedulerOf, settingsOf } from '../add-on'
 import { noop } from '../support/async'
 import { InvalidOption } from '../support/errors'
-import { checkPluginOptions } from '../support/validate'
+import { checkPluginOptions, checkThis } from '../support/validate'
 import { Dispatcher, dispatchers, originOf } from './dispatch'
 import { openBackend } from './backends/open'
 import { checkJobs, defaults, PLUGIN, pluginRules } from './options'
@@ -40,10 +40,12 @@ const fastifyQueue: FastifyPluginAsync<QueueOptions> = async function fastifyQue
   const bootContext = new AsyncResource('fastify-defer')
 
   fastify.decorateRequest('dispatch', function dispatch (this: AnyRequest, name: string, payload?: unknown, options?: DispatchOptions) {
+    checkThis(this, 'request', 'dispatch')
     return dispatcher.dispatch(runOf(this), dispatcher.createJob(name, payload, options))
   })
 
   fastify.decorate('dispatch', async function dispatch (this: FastifyInstance, name: string, payload?: unknown, options?: DispatchOptions) {
+    checkThis(this, 'app', 'dispatch')
     const job = dispatcher.createJob(name, payload, options)
     const add = (): Promise<unknown> => store.add(job, originOf({ log: this.log, scope: this }, settingsOf(this)))
     // A job in process must not run inside the caller's request or transaction. A stored one keeps the caller's trace.

@@ -19,6 +19,11 @@ export const NoScope = createError<[string, string]>(
   '%s found no current request or command. In a request, register fastify-defer with { ambient: true }; elsewhere, wrap the code in %s.'
 )
 
+export const RequestContextTooLate = createError(
+  'FST_DEFER_INVALID_OPTION',
+  "@fastify/request-context was registered after fastify-defer, whose option 'ambient' had registered it already. Register it before fastify-defer: with @fastify/autoload, put both in one file."
+)
+
 export const TooMany = createError<[number]>(
   'FST_DEFER_TOO_MANY',
   'More than %d callbacks were deferred by one request or command. Defer one callback for the whole batch, or raise maxCallbacks.'

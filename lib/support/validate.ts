@@ -85,6 +85,12 @@ export function checkArgument (subject: string, value: unknown, rule: Rule): voi
   if (!rule.accepts(value)) throw new InvalidArgument(complaint(subject, value, rule))
 }
 
+/** For a decorator that needs its `this`. */
+export function checkThis (self: unknown, owner: 'request' | 'app', method: string): void {
+  if ((self as Record<string, unknown> | undefined)?.[owner === 'app' ? 'addHook' : 'raw'] !== undefined) return
+  throw new InvalidArgument(`${method}() was called without its ${owner}. Write ${owner}.${method}(...), and do not destructure it or pass it on unbound.`)
+}
+
 export function checkOption (subject: string, value: unknown, rule: Rule): void {
   if (!rule.accepts(value)) throw new InvalidOption(complaint(subject, value, rule))
 }
