@@ -137,3 +137,17 @@ test('scopes that exist before the plugin is registered run everything once', as
   await app.close()
   t.strictSame(ran, ['/plain', 'root hook', '/own', 'child hook', 'root hook'])
 })
+
+test('a route is looked at as often at boot among many scopes that register the plugin as among two', async (t) => {
+  async function readsAmong (count) {
+    const app = bareApp(t)
+    let reads = 0
+    const defer = { get inline () { return ++reads < 0 } }
+    for (let at = 0; at < count; at++) {
+      app.register(async (scope) => scope.register(deferPlugin).after(() => { scope.get('/', { config: at === 0 ? { defer } : {} }, () => '') }), { prefix: `/${at}` })
+    }
+    await app.ready()
+    return reads
+  }
+  t.equal(await readsAmong(40), await readsAmong(2))
+})
