@@ -63,7 +63,9 @@ function explainSecondRegistration (fastify: FastifyInstance, method: 'decorate'
     try {
       return decorate.apply(this, args)
     } catch (cause) {
-      throw /^(requestContext|Symbol\(asyncResource\))$/.test(String(args[0])) ? new RequestContextTooLate({ cause }) : cause
+      if (!/^(requestContext|Symbol\(asyncResource\))$/.test(String(args[0]))) throw cause
+      // Thrown from that plugin, it would end the process, and not just fail the boot.
+      return this.register(() => Promise.reject(new RequestContextTooLate({ cause })))
     }
   } as never
 }
