@@ -2,6 +2,7 @@ import type { FastifyInstance } from 'fastify'
 import { addLateCloseHook } from '../fastify/routes'
 import { logProblem } from '../run/report'
 import type { Scheduler } from '../run/scheduler'
+import { Unanswered } from '../support/errors'
 import { onServerClosed } from './hooks'
 
 /** How long a close may wait for a request before it says so. */
@@ -10,7 +11,7 @@ const PATIENCE = 1_000
 /** Work has `timeout` and its reports. A request that never answers has neither. */
 function logWait ({ expected }: Scheduler, shutdownTimeout: number): void {
   const [first] = expected
-  if (first !== undefined) logProblem(first, 'warn', { requests: expected.size, shutdownTimeout }, 'close() is waiting for this request, which has no client and has not ended, as it may still defer work')
+  if (first !== undefined) logProblem(first, 'warn', { err: new Unanswered(shutdownTimeout), requests: expected.size }, 'close() is waiting for a request')
 }
 
 /** Has `close()` wait for the work, for up to `timeout`, before any other `onClose` hook runs. */

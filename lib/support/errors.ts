@@ -55,6 +55,11 @@ export const NoOutcome = createError(
   'The client left and the request produced no response, so it counts as failed. Have the handler reply in any case, or raise timeout.'
 )
 
+export const Unanswered = createError<[number]>(
+  'FST_DEFER_NO_OUTCOME',
+  'This request has no client and has not ended, so it may still defer work. close() waits for it for up to %d ms. Have it reply in any case, or lower shutdownTimeout.'
+)
+
 export const ResponseBroken = createError(
   'FST_DEFER_RESPONSE_BROKEN',
   'The server destroyed the response before it was complete.'
