@@ -19,7 +19,8 @@ export { routeOf } from './http/hooks'
 export { warnOfConfig } from './http/mistakes'
 export { contextOf, fallbackOf, prependHook, type RouteContext } from './fastify/routes'
 export { describeRoute, schedulerOf, settingsOf, type Route, type RouteConfig } from './http/route'
-export { bootGuard, Scoped } from './http/scope'
+export { Scoped } from './http/scope'
+export { countSends } from './http/slots'
 export { describeWork, functionName, logProblem, report, type Label, type Source } from './run/report'
 export type { Participant, Run, RunSource, Settings } from './run/run'
 export { Scheduler, type Loss, type Unfinished } from './run/scheduler'
@@ -41,11 +42,6 @@ export function addTerminateHooks (request: AnyRequest, hooks: readonly Terminat
 /** Has the request's response held for `step`, before the steps that were added earlier. */
 export function holdResponse (request: AnyRequest, step: Step): void {
   gateOf(request).steps.unshift(step)
-}
-
-/** A number that grows whenever a response or an error is begun, even if it is not `sent` yet. */
-export function countSends (request: AnyRequest): number {
-  return exchangeOf(request).watcher.sends
 }
 
 export function runOf (request: AnyRequest): Run {

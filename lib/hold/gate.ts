@@ -3,6 +3,7 @@ import { ignoreSends } from '../fastify/seal'
 import type { Exchange } from '../http/exchange'
 import type { Gate, OnSendDone } from '../http/gate'
 import { exchangeOf } from '../http/hooks'
+import { countSends } from '../http/slots'
 import { discard, isStream } from '../support/payload'
 import { EarlyWork } from './early-work'
 import { HeldResponse, type Step } from './held-response'
@@ -61,15 +62,15 @@ class ResponseGate implements Gate {
   }
 
   #write (reply: AnyReply, payload: unknown, done: OnSendDone): void {
-    const { watcher } = this.#exchange
-    const { sends } = watcher
+    const { request, watcher } = this.#exchange
+    const sends = countSends(request)
     try {
       watcher.write(reply.raw, payload, done)
     } catch (error) {
       done(error) // such as an invalid header, with no caller left on the stack to catch it
     }
     // The first response goes on winning while it streams or passes other hooks, unless it fails there.
-    if (!reply.sent) ignoreSends(reply, () => watcher.sends === sends && !reply.sent)
+    if (!reply.sent) ignoreSends(reply, () => countSends(request) === sends && !reply.sent)
   }
 }
 

@@ -7,24 +7,25 @@ type Use = (contexts: readonly RouteContext[], app: App) => void
 
 /** What all the registrations in one app share, however many scopes they are in. */
 export class App {
-  /** The options of the routes that were declared since the first registration. */
+  /** The options of the routes that were declared since the first registration, until the app is ready. */
   readonly declaredRoutes = new Set<RouteOptions>()
   readonly notFoundOptions: unknown[] = []
   readonly keepsHead = runtimeKeepsHead()
   readonly uses = new Set<Use>()
   hasMiddleware = false
-  readonly #listContexts: (hasRoutes: boolean) => RouteContext[]
-  #contexts: RouteContext[] | undefined
+  /** All its routes and not-found handlers. Missing until it is ready. */
+  contexts: readonly RouteContext[] | undefined
 
   constructor (scopes: FastifyInstance[]) {
-    this.#listContexts = collectContexts(scopes.at(-1)!, (options) => this.notFoundOptions.push(options))
+    const root = scopes.at(-1)!
+    const listContexts = collectContexts(root, (options) => this.notFoundOptions.push(options))
     // Any other scope has either finished loading, or will inherit the hook from one of these.
     for (const loading of scopes) loading.addHook('onRoute', (route) => { this.declaredRoutes.add(route) })
-  }
-
-  /** All its routes and not-found handlers, once it is ready. */
-  get contexts (): readonly RouteContext[] {
-    return (this.#contexts ??= this.#listContexts(this.declaredRoutes.size > 0))
+    root.addHook('onReady', async () => {
+      this.contexts = listContexts(this.declaredRoutes.size > 0)
+      for (const use of this.uses) use(this.contexts, this)
+      this.declaredRoutes.clear()
+    })
   }
 }
 
@@ -40,8 +41,5 @@ export function appOf (scope: FastifyInstance): App {
 
 /** Once the app is ready, gives `use` all its routes and not-found handlers. That happens once, however many scopes ask. */
 export function onRoutesReady (scope: FastifyInstance, use: Use): void {
-  const app = appOf(scope)
-  if (app.uses.has(use)) return
-  app.uses.add(use)
-  scope.addHook('onReady', async function deferOnReady () { use(app.contexts, app) })
+  appOf(scope).uses.add(use)
 }

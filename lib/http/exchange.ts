@@ -12,7 +12,7 @@ import { Handlers } from './handlers'
 import { HangUp, type HangUpOwner } from './hang-up'
 import { OutcomeWatcher, type OutcomeListener } from './outcome'
 import type { Route } from './route'
-import { kConnection, kOwner, kReply, kResult, kRoute, kSending, type SlottedRequest } from './slots'
+import { kConnection, kOwner, kReply, kResult, kRoute, kSends, noteSend, type SlottedRequest } from './slots'
 
 export const kExchange = Symbol('fastify-defer.exchange')
 
@@ -40,7 +40,7 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
     const reply = request[kReply]
     if (request.raw.stream !== undefined) pollHttp2Close(request.raw.stream, this)
     if (reply !== undefined) this.attach(reply.raw)
-    if (request[kSending] === true) this.watcher.onResponseBegun()
+    if (request[kSends] !== undefined) this.watcher.onResponseBegun()
     if (request[kConnection] === null) this.watcher.end(false)
   }
 
@@ -104,6 +104,7 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
   /** A response has reached our `onSend` hook. */
   passResponse (reply: AnyReply, payload: unknown, done: OnSendDone): void {
     const { watcher } = this
+    noteSend(this.request)
     watcher.onResponseBegun()
     if (watcher.error !== undefined) watcher.noteStatus(reply, payload)
     if (this.request[kResult] === undefined) this.#run?.captureHookContext()

@@ -2,7 +2,7 @@ import type { AnyReply } from '../../types/core'
 import { isThenable } from '../support/async'
 import { Exchange, kExchange, type Request } from './exchange'
 import { prependHook, wrapHandlers, type ErrorHandler, type Hook, type RouteContext } from '../fastify/routes'
-import { kOwner, kReply, kResult, kSending } from './slots'
+import { kOwner, kReply, kResult, noteSend } from './slots'
 
 // What no hook shows: how a handler ends, and a response that has yet to reach our `onSend` hook. Nothing here alters either.
 
@@ -25,7 +25,7 @@ export function onReplyAwaited (this: AnyReply, fulfilled: () => void, rejected:
 }
 
 function deferOnReplyBegun (request: Request, _reply: AnyReply, _payload: unknown, done: () => void): void {
-  request[kSending] = true
+  noteSend(request)
   request[kExchange]?.watcher.onResponseBegun()
   done()
 }
@@ -53,6 +53,7 @@ function followNotFoundHandler (handler: Hook): Hook {
 function followErrorHandler (handler: ErrorHandler): ErrorHandler {
   return (error, request, reply) => {
     if (isOurs(request)) exchangeOf(request).watcher.onError(error, reply)
+    noteSend(request)
     return followResult(request, reply, handler(error, request, reply))
   }
 }

@@ -12,7 +12,7 @@ import { follow, onReplyAwaited } from './follow'
 import { contextOf, fallbackOf, outsideTry, prependHook, type RouteContext } from '../fastify/routes'
 import type { OnSendDone } from './gate'
 import { declarations, Route } from './route'
-import { kConnection, kOwner, kReply, kRoute } from './slots'
+import { kConnection, kOwner, kReply, kRoute, noteSend } from './slots'
 
 // One request from top to bottom. Fastify's events go to the request's exchange; an ordinary request without work has none.
 
@@ -107,8 +107,9 @@ export function deferOnError (this: FastifyInstance, request: Request, reply: An
 export function deferOnSend (this: FastifyInstance, request: Request, reply: AnyReply, payload: unknown, done: OnSendDone): void {
   if (request[kReply] === undefined) admit(request, reply, routeOf(request, this))
   // A stream is watched even without work: it may break, and only then defer.
-  if (request[kExchange] === undefined && !isStream(payload)) done(null, payload)
-  else exchangeOf(request).passResponse(reply, payload, done)
+  if (request[kExchange] !== undefined || isStream(payload)) return exchangeOf(request).passResponse(reply, payload, done)
+  done(null, payload)
+  if (!reply.raw.writableEnded) noteSend(request)
 }
 
 const onlyOnSend = outsideTry(deferOnSend)

@@ -31,8 +31,6 @@ export class OutcomeWatcher {
   /** Missing only while the hooks before ours run. */
   raw: AnyReply['raw'] | undefined
   phase: 'open' | 'sending' | 'streaming' | 'ended' = 'open'
-  /** Grows with each response or error that is begun. */
-  sends = 0
   error: unknown
   /** The status that the error handler found, for as long as nobody has set another. */
   #statusBeforeError: number | undefined
@@ -47,13 +45,11 @@ export class OutcomeWatcher {
   }
 
   onResponseBegun (): void {
-    this.sends++
     if (this.phase !== 'ended') this.phase = 'sending'
   }
 
   /** An error handler is about to run. */
   onError (error: unknown, reply: AnyReply): void {
-    this.sends++
     if (this.phase === 'ended' || reply.raw.headersSent) return
     this.phase = 'open'
     this.error = error

@@ -8,7 +8,7 @@ export const kReply = Symbol('fastify-defer.reply')
 export const kConnection = Symbol('fastify-defer.connection')
 export const kOwner = Symbol('fastify-defer.owner')
 export const kResult = Symbol('fastify-defer.result')
-export const kSending = Symbol('fastify-defer.sending')
+export const kSends = Symbol('fastify-defer.sends')
 
 /** The slots hold all that an ordinary request without work needs, so that it gets no exchange. */
 export type SlottedRequest = AnyRequest & {
@@ -20,6 +20,14 @@ export type SlottedRequest = AnyRequest & {
   [kOwner]?: Owner
   /** `null` while the handler runs or if it threw, then its promise, or `true` if there is none. */
   [kResult]?: Promise<unknown> | true | null
-  /** A response has entered Fastify's reply hooks. */
-  [kSending]?: true
+  /** Grows with each response or error that is begun, and is not sent at once. */
+  [kSends]?: number
+}
+
+export function countSends (request: SlottedRequest): number {
+  return request[kSends] ?? 0
+}
+
+export function noteSend (request: SlottedRequest): void {
+  request[kSends] = countSends(request) + 1
 }

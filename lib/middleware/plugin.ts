@@ -2,8 +2,8 @@ import type { FastifyInstance, FastifyPluginAsync, RouteOptions } from 'fastify'
 import fp from 'fastify-plugin'
 import type { AnyReply, AnyRequest, Plugin, TerminateHook } from '../../types/core'
 import type { MiddlewareList, MiddlewareOptions, RouteFilter } from '../../types/middleware'
-import { addTerminateHooks, appOf, assertCore, bootGuard, contextOf, fallbackOf, onRoutesReady, prependHook, provideTerminateHooks, routeOf, type App, type Route, type RouteContext } from '../add-on'
-import { InvalidArgument } from '../support/errors'
+import { addTerminateHooks, appOf, assertCore, contextOf, fallbackOf, onRoutesReady, prependHook, provideTerminateHooks, routeOf, type App, type Route, type RouteContext } from '../add-on'
+import { AlreadyStarted, InvalidArgument } from '../support/errors'
 import { checkArgument, checkOptions, checkThis, toList } from '../support/validate'
 import { checkMiddlewareOptions, filterRules, list, PLUGIN } from './options'
 import { declarations, isInReach, planOf, resolveRoute, settingsOf, type Plan } from './plan'
@@ -38,7 +38,7 @@ function guardFallback (context: RouteContext): void {
 }
 
 function prepareRoutes (contexts: readonly RouteContext[], app: App): void {
-  checkApp(app)
+  checkApp(contexts, app)
   contexts.forEach(guardFallback)
 }
 
@@ -53,13 +53,13 @@ function checkWhenReady (scope: FastifyInstance): void {
 
 /** What only the outermost registration does. */
 function install (fastify: FastifyInstance): void {
-  appOf(fastify).hasMiddleware = true
-  const assertBooting = bootGuard(fastify)
+  const app = appOf(fastify)
+  app.hasMiddleware = true
 
   function declare (scope: FastifyInstance, method: string, entries: MiddlewareList) {
     checkThis(scope, 'app', method)
     checkArgument(`${method}()`, entries, list)
-    assertBooting(`${method}()`)
+    if (app.contexts !== undefined) throw new AlreadyStarted(`${method}()`)
     checkWhenReady(scope)
     return declarations.own(scope)
   }

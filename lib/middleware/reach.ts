@@ -19,7 +19,7 @@ function checkReach ({ server, config }: RouteContext): void {
 }
 
 /** Fails the boot for such a mistake anywhere in the app. */
-export function checkApp ({ declaredRoutes, notFoundOptions, contexts }: App): void {
+export function checkApp (contexts: readonly RouteContext[], { declaredRoutes, notFoundOptions }: App): void {
   for (const route of declaredRoutes) checkPlacement(route, route)
   for (const options of notFoundOptions) checkPlacement(options, {})
   contexts.forEach(checkReach)
