@@ -1,6 +1,6 @@
 import { expectTypeOf } from 'expect-type'
-import Fastify, { type FastifyReply, type FastifyRequest } from 'fastify'
-import middlewarePlugin, { fastifyMiddleware, type MiddlewareFunction, type MiddlewareResponse, type Next } from 'fastify-defer/middleware'
+import Fastify, { type FastifyReply, type FastifyRequest, type onRequestHookHandler, type preHandlerAsyncHookHandler } from 'fastify'
+import middlewarePlugin, { fastifyMiddleware, fromHook, type MiddlewareFunction, type MiddlewareObject, type MiddlewareResponse, type Next } from 'fastify-defer/middleware'
 
 class Audit {
   readonly store: string[]
@@ -36,3 +36,16 @@ app.useMiddleware([42])
 app.useMiddleware(['web'], { only: 'posts.show' }).withoutMiddleware(Audit)
 app.get('/', { config: { name: 'home', middleware: ['web', role], withoutMiddleware: 'role' } }, () => '')
 Fastify({ http2: true }).register(middlewarePlugin, { use: [role] }).useMiddleware('web')
+
+type Post = { Params: { id: string } }
+const owner: MiddlewareFunction<Post> = (request, _reply, next) => next(expectTypeOf(request.params.id).toEqualTypeOf<string>())
+const views: MiddlewareObject<Post> = { terminate: (request) => request.params.id }
+declare const callbackHook: onRequestHookHandler
+declare const asyncHook: preHandlerAsyncHookHandler
+app.useMiddleware([
+  owner, views, fromHook(callbackHook), fromHook(asyncHook),
+  fromHook(async (request: FastifyRequest<Post>, reply: FastifyReply) => reply.send(request.params.id)),
+  fromHook<Post>(function (request, _reply, done, ...roles) { done(this.log.info(roles, request.params.id)) })
+])
+// @ts-expect-error not a hook
+fromHook('auth')

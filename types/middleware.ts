@@ -1,5 +1,9 @@
 import type { Readable } from 'node:stream'
-import type { AnyReply, AnyRequest } from './core'
+import type { FastifyInstance, FastifyReply, FastifyRequest, RouteGenericInterface } from 'fastify'
+import type { AnyRequest } from './core'
+
+type RequestOf<RouteGeneric extends RouteGenericInterface> = FastifyRequest<RouteGeneric, any, any>
+type ReplyOf<RouteGeneric extends RouteGenericInterface> = FastifyReply<RouteGeneric, any, any, any>
 
 /** The response of the inner layers, before it is sent. Its status and headers are on `reply`. */
 export interface MiddlewareResponse {
@@ -15,18 +19,29 @@ export interface MiddlewareResponse {
  */
 export type Next = (refusal?: unknown) => Promise<MiddlewareResponse>
 
-export interface MiddlewareObject {
-  handle? (request: AnyRequest, reply: AnyReply, next: Next, ...params: string[]): unknown
+/** `RouteGeneric` is Fastify's own, as in `MiddlewareObject<{ Params: { id: string } }>`. */
+export interface MiddlewareObject<RouteGeneric extends RouteGenericInterface = RouteGenericInterface> {
+  handle? (request: RequestOf<RouteGeneric>, reply: ReplyOf<RouteGeneric>, next: Next, ...params: string[]): unknown
   /** Runs after the response, as a terminate hook, even if `handle` was not reached. */
-  terminate? (request: AnyRequest, reply: AnyReply, ...params: string[]): unknown
+  terminate? (request: RequestOf<RouteGeneric>, reply: ReplyOf<RouteGeneric>, ...params: string[]): unknown
 }
 
-export type MiddlewareFunction = NonNullable<MiddlewareObject['handle']>
+export type MiddlewareFunction<RouteGeneric extends RouteGenericInterface = RouteGenericInterface> = NonNullable<MiddlewareObject<RouteGeneric>['handle']>
+
+// Taken from a method so that a hook may declare the narrower types of its own server and route.
+export type HookFunction<RouteGeneric extends RouteGenericInterface = RouteGenericInterface> = {
+  hook (this: FastifyInstance<any, any, any>, request: RequestOf<RouteGeneric>, reply: ReplyOf<RouteGeneric>, done: (error?: any) => void, ...params: string[]): unknown
+}['hook']
+
+/** What `fromHook` returns. */
+export interface HookMiddleware {
+  readonly [Symbol.toStringTag]: 'HookMiddleware'
+}
 
 /** Gets one instance per request, shared by `handle` and `terminate`. */
 export type MiddlewareClass = new (...dependencies: any[]) => MiddlewareObject
 
-export type Middleware = MiddlewareFunction | MiddlewareObject | MiddlewareClass
+export type Middleware = MiddlewareFunction | MiddlewareObject | MiddlewareClass | HookMiddleware
 
 /** A middleware, a group's name, or an alias with optional parameters such as `'role:editor,admin'`. */
 export type MiddlewareEntry = string | Middleware

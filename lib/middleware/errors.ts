@@ -27,6 +27,9 @@ export const HandlerTimeout = createError<[number, string | undefined]>(
   503
 )
 
+/** Fastify's own error, for a hook that rejects with nothing. */
+export const UndefinedError = createError('FST_ERR_SEND_UNDEFINED_ERR', 'Undefined error has occurred')
+
 export const NextTwice = createError<[string]>(
   'FST_DEFER_MIDDLEWARE_NEXT_TWICE',
   'Middleware %s called next() twice. Keep the result of the first call.'

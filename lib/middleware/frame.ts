@@ -1,11 +1,7 @@
-import type { AnyReply, AnyRequest } from '../../types/core'
-import type { MiddlewareResponse, Next } from '../../types/middleware'
+import type { AnyReply } from '../../types/core'
+import type { MiddlewareResponse } from '../../types/middleware'
 import { ReplyView } from '../add-on'
-import type { Resolved } from './registry'
-
-export interface Layer extends Resolved {
-  handle (request: AnyRequest, reply: AnyReply, next: Next): unknown
-}
+import type { Layer } from './stage'
 
 export type Answer = 'send' | 'callNotFound'
 

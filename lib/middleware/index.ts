@@ -1,16 +1,18 @@
+import type { RouteGenericInterface } from 'fastify'
 import type * as types from '../../types/middleware'
+import { fromHook } from './from-hook'
 import { plugin } from './plugin'
 
-const fastifyMiddleware = Object.assign(plugin, { default: plugin, fastifyMiddleware: plugin })
+const fastifyMiddleware = Object.assign(plugin, { default: plugin, fastifyMiddleware: plugin, fromHook })
 
 declare namespace fastifyMiddleware {
   export type Middleware = types.Middleware
   export type MiddlewareClass = types.MiddlewareClass
   export type MiddlewareEdit = types.MiddlewareEdit
   export type MiddlewareEntry = types.MiddlewareEntry
-  export type MiddlewareFunction = types.MiddlewareFunction
+  export type MiddlewareFunction<RouteGeneric extends RouteGenericInterface = RouteGenericInterface> = types.MiddlewareFunction<RouteGeneric>
   export type MiddlewareList = types.MiddlewareList
-  export type MiddlewareObject = types.MiddlewareObject
+  export type MiddlewareObject<RouteGeneric extends RouteGenericInterface = RouteGenericInterface> = types.MiddlewareObject<RouteGeneric>
   export type MiddlewareOptions = types.MiddlewareOptions
   export type MiddlewareResponse = types.MiddlewareResponse
   export type Next = types.Next
@@ -21,3 +23,4 @@ export = fastifyMiddleware
 
 // Node finds the named exports of a CommonJS module only in lines of this form.
 module.exports.fastifyMiddleware = plugin
+module.exports.fromHook = fromHook

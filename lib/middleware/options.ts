@@ -1,5 +1,6 @@
 import type { MiddlewareClass, MiddlewareEdit, MiddlewareObject, MiddlewareOptions, RouteFilter } from '../../types/middleware'
 import * as is from '../support/validate'
+import { HookMiddleware } from './from-hook'
 
 /** Whether it has `handle`, `terminate` or both, and as functions. */
 export function isMiddlewareObject (value: unknown): value is MiddlewareObject {
@@ -14,8 +15,8 @@ export function isClass (value: unknown): value is MiddlewareClass {
 }
 
 const middleware: is.Rule = {
-  takes: 'a function, a class, or an object with handle or terminate',
-  accepts: (value) => typeof value === 'function' || isMiddlewareObject(value)
+  takes: 'a function, a class, an object with handle or terminate, or the result of fromHook()',
+  accepts: (value) => typeof value === 'function' || value instanceof HookMiddleware || isMiddlewareObject(value)
 }
 
 const entry: is.Rule = {

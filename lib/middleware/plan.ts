@@ -2,10 +2,10 @@ import type { FastifyInstance } from 'fastify'
 import type { MiddlewareEntry, MiddlewareOptions, RouteFilter } from '../../types/middleware'
 import { describeRoute, Scoped, type Route, type RouteConfig, type RouteContext } from '../add-on'
 import { checkOption, toList } from '../support/validate'
-import type { Layer } from './frame'
-import { partsOf, type Parts } from './layer'
 import { list } from './options'
+import { partsOf, type Parts } from './parts'
 import { Registry, type Resolved } from './registry'
+import type { Stage } from './stage'
 
 /** What the registrations and decorator calls of one scope have set. */
 interface Declarations {
@@ -19,7 +19,7 @@ export const declarations = new Scoped<Declarations>(() => ({ registrations: [],
 /** What runs for one route. */
 export interface Plan {
   readonly hook: NonNullable<MiddlewareOptions['hook']>
-  readonly layers: readonly Layer[]
+  readonly stages: readonly Stage[]
   /** The middleware that have `terminate`, in the order in which those run. */
   readonly terminating: readonly Parts[]
   /** Why the route's lists cannot be resolved, if it was declared where `onRoute` could not see it. */
@@ -66,7 +66,7 @@ export function resolveRoute (scope: FastifyInstance, config: RouteConfig): { gl
 
 function makePlan (scope: FastifyInstance, config: RouteConfig): Plan {
   const { hook, disabled, resolve } = settingsOf(scope)
-  const empty = { hook, layers: [], terminating: [] }
+  const empty = { hook, stages: [], terminating: [] }
   try {
     const lists = resolveRoute(scope, config)
     if (disabled) return empty
@@ -74,7 +74,7 @@ function makePlan (scope: FastifyInstance, config: RouteConfig): Plan {
     const route = lists.route.map((resolved) => partsOf(resolved, resolve))
     return {
       hook,
-      layers: [...global, ...route].flatMap(({ layer }) => layer ?? []),
+      stages: [...global, ...route].flatMap(({ stages }) => stages),
       terminating: [...route, ...global].filter(({ terminate }) => terminate !== undefined)
     }
   } catch (error) {

@@ -9,7 +9,7 @@ import { checkMiddlewareOptions, filterRules, list, PLUGIN } from './options'
 import { declarations, isInReach, planOf, resolveRoute, settingsOf, type Plan } from './plan'
 import { checkApp } from './reach'
 import { isSame } from './registry'
-import { enterLayers, hasEnteredLayers } from './request'
+import { enter, hasEntered } from './request'
 
 type Done = (error?: Error) => void
 
@@ -17,19 +17,19 @@ function middlewareHook (hook: Plan['hook']) {
   return function deferMiddleware (request: AnyRequest, reply: AnyReply, done: Done): void {
     const plan = planOf(routeOf(request))
     // `reply.callNotFound()` runs `preHandler` hooks a second time.
-    if (plan.hook !== hook || hasEnteredLayers(request)) done()
+    if (plan.hook !== hook || hasEntered(request)) done()
     else if (plan.error !== undefined) done(plan.error)
-    else enterLayers(request, reply, plan.layers, done)
+    else enter(request, reply, plan.stages, done)
   }
 }
 
 /** After `reply.callNotFound()`, Fastify runs only the not-found handler's `preHandler` hooks. This is the first of them. */
 function deferNotFoundMiddleware (request: AnyRequest, reply: AnyReply, done: Done): void {
-  const { layers, terminating, error } = planOf(contextOf(request))
+  const { stages, terminating, error } = planOf(contextOf(request))
   if (error !== undefined) return done(error)
   const listed = planOf(routeOf(request)).terminating
   addTerminateHooks(request, terminating.flatMap((parts) => listed.some((other) => isSame(parts, other)) ? [] : parts.terminate!))
-  enterLayers(request, reply, layers, done)
+  enter(request, reply, stages, done)
 }
 
 function guardFallback (context: RouteContext): void {

@@ -2,6 +2,7 @@ import type { Middleware, MiddlewareEdit, MiddlewareEntry, MiddlewareOptions } f
 import { InvalidOption } from '../support/errors'
 import { quote, toList } from '../support/validate'
 import { Cycle, UnknownMiddleware } from './errors'
+import { HookMiddleware } from './from-hook'
 import { PLUGIN } from './options'
 
 /** A middleware with the parameters that it was listed with. */
@@ -20,6 +21,7 @@ function parse (text: string): { name: string, params: string[] } {
 
 function labelOf (entry: MiddlewareEntry): string {
   if (typeof entry === 'string') return entry.trim()
+  if (entry instanceof HookMiddleware) return entry.hook.name.replace(/^bound /, '') || 'anonymous'
   return (typeof entry === 'function' ? entry.name : entry.constructor?.name) || 'anonymous'
 }
 

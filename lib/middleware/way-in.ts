@@ -1,49 +1,57 @@
 import type { AnyReply, AnyRequest } from '../../types/core'
 import type { MiddlewareResponse } from '../../types/middleware'
-import { countSends, routeOf } from '../add-on'
+import { contextOf, countSends, routeOf, type RouteContext } from '../add-on'
 import { isThenable, noop } from '../support/async'
 import { describe, quote } from '../support/validate'
-import { InvalidMiddleware, NextTwice, NoReply } from './errors'
-import { Frame, type Answer, type FrameOwner, type Layer } from './frame'
+import { InvalidMiddleware, NextTwice, NoReply, UndefinedError } from './errors'
+import { Frame, type Answer, type FrameOwner } from './frame'
 import { refusalIn } from './refusal'
+import type { Guard, Layer, Stage } from './stage'
 import { WayOut } from './way-out'
 
 /** Pauses a request in a Fastify hook until all its middleware has let it through, or one has stopped it. */
 export class WayIn implements FrameOwner {
-  /** How many of the layers have been entered. */
+  /** How many of the stages have been entered. */
   entered = 0
-  readonly layers: readonly Layer[]
-  readonly wayOut: WayOut
+  readonly stages: readonly Stage[]
+  /** Made by the first layer. Until then nothing is held. */
+  wayOut: WayOut | undefined
   #phase: 'entering' | 'over' = 'entering'
   readonly #request: AnyRequest
   readonly #reply: AnyReply
   /** Lets Fastify go on. */
   readonly #done: (error?: any) => void
   readonly #sendsBefore: number
+  /** `reply.callNotFound()` changes it. */
+  readonly #context: RouteContext
 
-  constructor (request: AnyRequest, reply: AnyReply, layers: readonly Layer[], done: (error?: Error) => void) {
+  constructor (request: AnyRequest, reply: AnyReply, stages: readonly Stage[], done: (error?: Error) => void) {
     this.#request = request
     this.#reply = reply
-    this.layers = layers
+    this.stages = stages
     this.#done = done
     this.#sendsBefore = countSends(request)
-    this.wayOut = new WayOut(request, reply)
+    this.#context = contextOf(request)
   }
 
   enter (): void {
-    if (this.entered === this.layers.length) return this.#leave()
-    this.#runLayer(this.layers[this.entered++]!)
+    const stage = this.stages[this.entered]
+    if (stage === undefined) return this.#leave()
+    this.entered++
+    if (stage.kind === 'guard') this.#runGuard(stage)
+    else if (stage.isAbsent?.(this.#request) === true) this.enter()
+    else this.#runLayer(stage)
   }
 
   onAnswer (frame: Frame, method: Answer, payload: unknown): void {
-    if (this.wayOut.replace(frame, method, payload)) return
+    if (this.wayOut!.replace(frame, method, payload)) return
     this.#phase = 'over'
     this.#reply[method](payload)
   }
 
   /** The real reply would settle once the response has been sent, and that waits for the layers. */
   onReplyAwaited (frame: Frame, resume: () => void): void {
-    const { wayOut } = this
+    const wayOut = this.wayOut!
     if (wayOut.phase !== 'waiting' || this.#reply.sent) return resume()
     // As in a handler, `return reply` promises a `send` later. The timer bounds the wait for it.
     const { timeout } = routeOf(this.#request).settings
@@ -56,11 +64,11 @@ export class WayIn implements FrameOwner {
 
   /** Nothing has answered the request or failed it. */
   #isUnanswered (): boolean {
-    return countSends(this.#request) === this.#sendsBefore && !this.#reply.sent && this.wayOut.phase === 'waiting'
+    return countSends(this.#request) === this.#sendsBefore && !this.#reply.sent && (this.wayOut === undefined || this.wayOut.phase === 'waiting')
   }
 
   #isOpen (): boolean {
-    return this.#phase === 'entering' && this.#isUnanswered()
+    return this.#phase === 'entering' && this.#isUnanswered() && contextOf(this.#request) === this.#context
   }
 
   #leave (error?: unknown): void {
@@ -72,7 +80,24 @@ export class WayIn implements FrameOwner {
     }
   }
 
+  /** As Fastify runs a hook, except that the request goes on at most once, and never after a reply that is still on its way. */
+  #runGuard ({ hook, params }: Guard): void {
+    const position = this.entered
+    const done = (error?: unknown): void => {
+      if (error) this.#leave(error)
+      else if (this.entered === position && this.#isOpen()) this.enter()
+    }
+    const refuse = (error: unknown): void => done(error || new UndefinedError())
+    try {
+      const result = params.length === 0 ? hook.call(this.#context.server, this.#request, this.#reply, done) : hook.call(this.#context.server, this.#request, this.#reply, done, ...params)
+      if (isThenable(result)) result.then(() => done(), refuse)
+    } catch (error) {
+      refuse(error)
+    }
+  }
+
   #runLayer (layer: Layer): void {
+    this.wayOut ??= new WayOut(this.#request, this.#reply)
     const frame = new Frame(layer, this)
     try {
       const result = layer.handle(this.#request, new Proxy(this.#reply, frame), (value) => this.#next(frame, value))
@@ -92,7 +117,7 @@ export class WayIn implements FrameOwner {
       return rejection
     }
 
-    const response = this.wayOut.awaitTurn(frame)
+    const response = this.wayOut!.awaitTurn(frame)
     const refusal = value === undefined ? undefined : refusalIn(value)
     if (refusal !== undefined) this.#fail(frame, refusal)
     else if (this.#isOpen()) this.enter()
@@ -102,7 +127,7 @@ export class WayIn implements FrameOwner {
   /** A layer that has neither replied, begun a raw response nor called `next()` must not leave the request hanging. */
   #onEnd (frame: Frame): void {
     frame.hasEnded = true
-    if (frame.resume !== undefined) this.wayOut.endTurn(frame)
+    if (frame.resume !== undefined) this.wayOut!.endTurn(frame)
     else if (this.#isOpen() && !this.#reply.raw.headersSent) this.#leave(new NoReply(quote(frame.layer.label)))
   }
 
@@ -114,6 +139,6 @@ export class WayIn implements FrameOwner {
 
   #fail (frame: Frame, error: unknown): void {
     if (this.#isOpen()) this.#leave(error)
-    else this.wayOut.fail(frame, error)
+    else this.wayOut!.fail(frame, error)
   }
 }

@@ -1,22 +1,23 @@
 import type { AnyReply, AnyRequest, TerminateHook } from '../../types/core'
-import type { MiddlewareClass, MiddlewareFunction, MiddlewareObject, MiddlewareOptions, Next } from '../../types/middleware'
+import type { HookFunction, MiddlewareClass, MiddlewareFunction, MiddlewareObject, MiddlewareOptions, Next } from '../../types/middleware'
 import { when } from '../support/async'
 import { describe, quote } from '../support/validate'
 import { InvalidMiddleware } from './errors'
-import type { Layer } from './frame'
+import { HookMiddleware } from './from-hook'
 import { isClass, isMiddlewareObject } from './options'
 import type { Resolved } from './registry'
 import { layersUnwound } from './request'
+import type { Layer, Stage } from './stage'
 
-// Functions, objects and classes, brought into the two shapes that run: a layer of the onion and a terminate hook.
+// Hooks, functions, objects and classes, brought into the shapes that run: stages of the way in, and a terminate hook.
+
+export interface Parts extends Resolved {
+  readonly stages: readonly Stage[]
+  readonly terminate: TerminateHook | undefined
+}
 
 type Resolve = NonNullable<MiddlewareOptions['resolve']>
 type Instance = MiddlewareObject | PromiseLike<MiddlewareObject>
-
-export interface Parts extends Resolved {
-  readonly layer: Layer | undefined
-  readonly terminate: TerminateHook | undefined
-}
 
 const kInstances = Symbol('fastify-defer.instances')
 
@@ -36,9 +37,10 @@ function toHook (label: string, terminate: (request: AnyRequest, reply: AnyReply
 
 function partsOfObject (object: MiddlewareObject, resolved: Resolved): Parts {
   const { params, label } = resolved
+  const handle: Layer['handle'] = (request, reply, next) => params.length === 0 ? object.handle!(request, reply, next) : object.handle!(request, reply, next, ...params)
   return {
     ...resolved,
-    layer: object.handle && { ...resolved, handle: (request, reply, next) => params.length === 0 ? object.handle!(request, reply, next) : object.handle!(request, reply, next, ...params) },
+    stages: object.handle === undefined ? [] : [{ ...resolved, kind: 'layer', handle }],
     terminate: object.terminate && toHook(label, (request, reply) => object.terminate!(request, reply, ...params))
   }
 }
@@ -60,15 +62,25 @@ function partsOfClass (Class: MiddlewareClass, resolved: Resolved, resolve: Reso
 
   const handle = (request: AnyRequest, reply: AnyReply, next: Next): unknown => withInstance(request, (instance) => {
     if (!hasHook && instance.terminate !== undefined) request.defer((context) => terminate(request, reply, context)).always()
-    return instance.handle === undefined ? next() : instance.handle(request, reply, next, ...params)
+    return instance.handle!(request, reply, next, ...params)
   })
 
-  return { ...resolved, layer: { ...resolved, handle }, terminate: hasHook ? terminate : undefined }
+  const layer: Layer = { ...resolved, kind: 'layer', handle }
+  if (declared.handle !== undefined) return { ...resolved, stages: [layer], terminate: hasHook ? terminate : undefined }
+
+  // So the instance is built first, and nothing is held if it turns out to have only `terminate`.
+  const build: HookFunction = (request: Request, _reply, done) => withInstance(request, (instance) => {
+    request[kInstances]!.set(Class, instance)
+    done()
+  })
+  const isAbsent = (request: Request): boolean => (request[kInstances]!.get(Class) as MiddlewareObject).handle === undefined
+  return { ...resolved, stages: [{ ...resolved, kind: 'guard', hook: build }, { ...layer, isAbsent }], terminate }
 }
 
 export function partsOf (resolved: Resolved, resolve: Resolve): Parts {
   const { middleware } = resolved
+  if (middleware instanceof HookMiddleware) return { ...resolved, stages: [{ ...resolved, kind: 'guard', hook: middleware.hook }], terminate: undefined }
   if (isClass(middleware)) return partsOfClass(middleware, resolved, resolve)
-  if (typeof middleware !== 'function') return partsOfObject(middleware, resolved)
+  if (typeof middleware !== 'function') return partsOfObject(middleware as MiddlewareObject, resolved)
   return partsOfObject({ handle: middleware as MiddlewareFunction, terminate: (middleware as MiddlewareObject).terminate }, resolved)
 }
