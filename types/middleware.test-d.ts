@@ -49,3 +49,5 @@ app.useMiddleware([
 ])
 // @ts-expect-error not a hook
 fromHook('auth')
+
+expectTypeOf(app.listMiddleware()[0]!.middleware).toEqualTypeOf<string[]>()

@@ -87,12 +87,22 @@ export interface RouteFilter {
   except?: string | readonly string[]
 }
 
+/** One method of one route, or a not-found handler, whose `method` is `'*'` and whose `url` ends in `/*`. */
+export interface ListedRoute {
+  method: string
+  url: string
+  /** The labels of its middleware in the order in which they run, such as `['auth', 'role:editor']`. */
+  middleware: string[]
+}
+
 declare module 'fastify' {
   interface FastifyInstance {
     /** Adds middleware to the routes of this scope and its children. */
     useMiddleware (list: MiddlewareList, filter?: RouteFilter): this
     /** Takes middleware, other than global ones, off the routes of this scope and its children. */
     withoutMiddleware (list: MiddlewareList): this
+    /** All the routes of a ready app, each with its middleware. */
+    listMiddleware (): ListedRoute[]
   }
 
   interface FastifyContextConfig {

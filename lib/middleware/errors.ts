@@ -35,6 +35,11 @@ export const NextTwice = createError<[string]>(
   'Middleware %s called next() twice. Keep the result of the first call.'
 )
 
+export const NotReady = createError(
+  'FST_DEFER_NOT_READY',
+  'listMiddleware() was called before all routes were known. Call it after await app.ready().'
+)
+
 export const InvalidMiddleware = createError<[string, string]>(
   'FST_DEFER_INVALID_MIDDLEWARE',
   'Middleware %s %s'

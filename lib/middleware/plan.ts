@@ -20,6 +20,8 @@ export const declarations = new Scoped<Declarations>(() => ({ registrations: [],
 export interface Plan {
   readonly hook: NonNullable<MiddlewareOptions['hook']>
   readonly stages: readonly Stage[]
+  /** Of all its middleware, in the order in which they run. */
+  readonly labels: readonly string[]
   /** The middleware that have `terminate`, in the order in which those run. */
   readonly terminating: readonly Parts[]
   /** Why the route's lists cannot be resolved, if it was declared where `onRoute` could not see it. */
@@ -44,10 +46,18 @@ function applies ({ only, except }: RouteFilter, name: string | undefined): bool
   return (only === undefined || toList(only).includes(name!)) && !toList(except).includes(name!)
 }
 
+const registries = new WeakMap<FastifyInstance, Registry>()
+
+/** Not to be asked before all plugins have loaded. */
+function registryOf (scope: FastifyInstance): Registry {
+  if (!registries.has(scope)) registries.set(scope, new Registry(declarations.chain(scope).flatMap(({ registrations }) => registrations)))
+  return registries.get(scope)!
+}
+
 /** Resolves the middleware of a route, or with an empty `config` only checks the scope. Throws if a name is unknown. */
 export function resolveRoute (scope: FastifyInstance, config: RouteConfig): { global: Resolved[], route: Resolved[] } {
   const chain = declarations.chain(scope)
-  const registry = new Registry(chain.flatMap(({ registrations }) => registrations))
+  const registry = registryOf(scope)
 
   function expandConfig (key: 'middleware' | 'withoutMiddleware'): Resolved[] {
     const where = `config.${key} of ${describeRoute(config)}`
@@ -66,7 +76,7 @@ export function resolveRoute (scope: FastifyInstance, config: RouteConfig): { gl
 
 function makePlan (scope: FastifyInstance, config: RouteConfig): Plan {
   const { hook, disabled, resolve } = settingsOf(scope)
-  const empty = { hook, stages: [], terminating: [] }
+  const empty = { hook, stages: [], labels: [], terminating: [] }
   try {
     const lists = resolveRoute(scope, config)
     if (disabled) return empty
@@ -75,6 +85,7 @@ function makePlan (scope: FastifyInstance, config: RouteConfig): Plan {
     return {
       hook,
       stages: [...global, ...route].flatMap(({ stages }) => stages),
+      labels: [...global, ...route].map(({ label }) => label),
       terminating: [...route, ...global].filter(({ terminate }) => terminate !== undefined)
     }
   } catch (error) {

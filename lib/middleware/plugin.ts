@@ -5,6 +5,8 @@ import type { MiddlewareList, MiddlewareOptions, RouteFilter } from '../../types
 import { addTerminateHooks, appOf, assertCore, contextOf, fallbackOf, onRoutesReady, prependHook, provideTerminateHooks, routeOf, type App, type Route, type RouteContext } from '../add-on'
 import { AlreadyStarted, InvalidArgument } from '../support/errors'
 import { checkArgument, checkOptions, checkThis, toList } from '../support/validate'
+import { NotReady } from './errors'
+import { listRoutes } from './list'
 import { checkMiddlewareOptions, filterRules, list, PLUGIN } from './options'
 import { declarations, isInReach, planOf, resolveRoute, settingsOf, type Plan } from './plan'
 import { checkApp } from './reach'
@@ -73,6 +75,14 @@ function install (fastify: FastifyInstance): void {
     declare(this, 'withoutMiddleware', entries).excluded.push(...toList(entries))
     return this
   })
+
+  // An app that has a decorator of this name keeps it.
+  if (!fastify.hasDecorator('listMiddleware')) {
+    fastify.decorate('listMiddleware', function listMiddleware () {
+      if (app.contexts === undefined) throw new NotReady()
+      return listRoutes(app.contexts)
+    })
+  }
 
   const routes: Array<[FastifyInstance, RouteOptions]> = []
   fastify.addHook('onRoute', function collectRoute (route) { routes.push([this, route]) })
