@@ -1,7 +1,7 @@
 import type { FastifyInstance } from 'fastify'
 import type { AnyRequest, TerminateHook } from '../types/core'
 import { gateOf } from './hold/gate'
-import type { Step } from './hold/held-response'
+import type { HeldResponse, Step } from './hold/held-response'
 import { Exchange } from './http/exchange'
 import { exchangeOf } from './http/hooks'
 import { declarations, schedulerOf, type Route } from './http/route'
@@ -13,10 +13,14 @@ import { MissingCore } from './support/errors'
 export { currentRun } from './ambient'
 export { runCommand } from './command'
 export { DeferredCallback, type Delegate } from './deferred/callback'
-export { ReplyView, type HeldResponse, type Step } from './hold/held-response'
+export { dropHeaders, removeHeader, type HeaderKind } from './hold/headers'
+export type { HeldResponse, Step } from './hold/held-response'
+export { prepareForEarlyWork, prepareForLayers } from './hold/routes'
+export { ReplyView } from './hold/view'
 export { appOf, onRoutesReady, type App } from './http/app'
 export { routeOf } from './http/hooks'
 export { warnOfConfig } from './http/mistakes'
+export { currentStores, runWithStores, type Stores } from './fastify/stores'
 export { contextOf, fallbackOf, prependHook, type RouteContext } from './fastify/routes'
 export { describeRoute, schedulerOf, settingsOf, type Route, type RouteConfig } from './http/route'
 export { Scoped } from './http/scope'
@@ -41,7 +45,12 @@ export function addTerminateHooks (request: AnyRequest, hooks: readonly Terminat
 
 /** Has the request's response held for `step`, before the steps that were added earlier. */
 export function holdResponse (request: AnyRequest, step: Step): void {
-  gateOf(request).steps.unshift(step)
+  gateOf(request).addLayers(step)
+}
+
+/** For a step that has to answer before there is a response. */
+export function holdEmpty (request: AnyRequest): HeldResponse {
+  return gateOf(request).holdEmpty()
 }
 
 export function runOf (request: AnyRequest): Run {

@@ -15,35 +15,9 @@ const { bareApp, buildApp, call, counts, latch, never, nextTurn, turns } = requi
 const { startNode } = require('./helpers/child')
 const { connect, listen, transports } = require('./helpers/client')
 const { needs } = require('./helpers/fastify')
-const { needsRedis, startRedis } = require('./helpers/redis')
+const { answerOf, everyHolder } = require('./helpers/holders')
 
-/** Each returns an app that holds every response for some turns of the event loop. */
-const holders = {
-  async inline (t) {
-    const app = await buildApp(t, { inline: true })
-    return app.addHook('onRequest', async (request) => { request.defer(() => turns(3)).always() })
-  },
-  async middleware (t) {
-    const app = await buildApp(t)
-    await app.register(middlewarePlugin, { use: [(_request, _reply, next) => next().then(() => turns(3))] })
-    return app
-  },
-  async 'a durable job' (t) {
-    const { url: connection } = await startRedis(t)
-    const app = await buildApp(t)
-    await app.register(queuePlugin, { jobs: { work () {} }, connection })
-    return app.addHook('onRequest', async (request) => { request.dispatch('work', {}, { always: true }) })
-  }
-}
-
-async function answerOf (app, path = '/') {
-  const response = await fetch(await listen(app) + path, { redirect: 'manual' })
-  return [response.status, await response.text(), response.headers.get('x-late') ?? response.headers.get('location')]
-}
-
-for (const [holder, build] of Object.entries(holders)) {
-  const options = holder === 'a durable job' ? needsRedis : {}
-
+for (const [holder, options, build] of everyHolder) {
   test(`while ${holder} holds it, the first response wins`, options, async (t) => {
     const app = await build(t)
     const afterwards = {

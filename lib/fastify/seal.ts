@@ -12,32 +12,10 @@ export function sendError (reply: AnyReply, error: unknown, afresh: boolean): vo
   reply.send(error)
 }
 
-function headersSent (): never {
-  throw Object.assign(new Error('Cannot set headers after they are sent to the client'), { code: 'ERR_HTTP_HEADERS_SENT' })
-}
-
-function ignoreWrite (this: unknown): unknown {
-  return this
-}
-
-const endedResponse = new Map<string | symbol, unknown>([
-  ...['writableEnded', 'headersSent', 'finished'].map((key) => [key, true] as const),
-  ...['write', 'end', 'flushHeaders'].map((key) => [key, ignoreWrite] as const),
-  ...['writeHead', 'setHeader', 'setHeaders', 'appendHeader', 'removeHeader'].map((key) => [key, headersSent] as const)
-])
-
-const asEnded: ProxyHandler<any> = {
-  get (raw, key) {
-    const value = endedResponse.get(key)
-    return value ?? (typeof raw[key] === 'function' ? raw[key].bind(raw) : raw[key])
-  },
-  set: (raw, key, value) => key === 'statusCode' || key === 'statusMessage' || Reflect.set(raw, key, value)
-}
-
 /** The members of a reply that make up its response, under the reply's own keys. */
 export type ReplyState = Private & { raw: AnyReply['raw'] }
 
-/** Takes the response out of a reply, which from now on looks and acts as if it had been sent. */
+/** Takes the response out of a reply, which keeps copies that count for nothing. */
 export function seal (sealed: AnyReply): ReplyState {
   const reply = sealed as AnyReply & Private
   const keys = keysOf(reply, 'headers')
@@ -53,18 +31,16 @@ export function seal (sealed: AnyReply): ReplyState {
     [keys.isRunningOnErrorHook]: false,
     [keys.timer]: inside(reply.request)[keys.timer]
   }
-  reply.raw = new Proxy(reply.raw, asEnded)
   const headers = reply[keys.headers] = { ...reply[keys.headers] }
   if (Array.isArray(headers['set-cookie'])) headers['set-cookie'] = [...headers['set-cookie']]
   reply[keys.trailers] &&= { ...reply[keys.trailers] }
   return state
 }
 
-/** Puts the response back, over whatever was done to the sealed reply. */
+/** Puts the response back, except `raw`, over whatever was done to the sealed reply. */
 export function unseal (sealed: AnyReply, state: ReplyState): void {
   const reply = sealed as AnyReply & Private
   const keys = keysOf(state, 'headers')
-  reply.raw = state.raw
   reply[keys.headers] = state[keys.headers]
   reply[keys.trailers] = state[keys.trailers]
   reply[keys.serializer] = state[keys.serializer]
@@ -76,15 +52,14 @@ export function unseal (sealed: AnyReply, state: ReplyState): void {
   if (state[keys.timer] !== inside(reply.request)[keys.timer]) inside(reply.request)[keys.timer] = state[keys.timer]
 }
 
-/** For a response that has been unsealed but is not written yet. Sends are ignored for as long as `isUnderWay()`. */
-export function ignoreSends (reply: AnyReply, isUnderWay: () => boolean): void {
-  const { send } = reply
-  const firstWins = function (this: AnyReply, payload?: any): AnyReply {
-    if (!isUnderWay() || payload?.code === 'FST_ERR_HANDLER_TIMEOUT') return send.call(this, payload)
-    inside(reply)[keysOf(reply, 'headers').isError] = false
-    return this
-  }
-  reply.send = firstWins
+/** For a `send` that is ignored, which may have been that of an error. */
+export function forgetError (reply: AnyReply): void {
+  inside(reply)[keysOf(reply, 'headers').isError] = false
+}
+
+/** With an open raw response, only this keeps `reply.sent` true. `unseal` undoes it. */
+export function markSent (reply: AnyReply): void {
+  inside(reply)[keysOf(reply, 'headers').hijacked] = true
 }
 
 /** Only the headers of a response, for a view that may change nothing else. */

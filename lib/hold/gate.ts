@@ -1,23 +1,29 @@
 import type { AnyReply, AnyRequest, RequestOutcome } from '../../types/core'
-import { ignoreSends } from '../fastify/seal'
+import { isDisconnected } from '../http/connection'
 import type { Exchange } from '../http/exchange'
 import type { Gate, OnSendDone } from '../http/gate'
 import { exchangeOf } from '../http/hooks'
 import { countSends } from '../http/slots'
+import { logProblem } from '../run/report'
+import { nextMicrotask } from '../support/async'
+import { NoReplacement } from '../support/errors'
 import { discard, isStream } from '../support/payload'
 import { EarlyWork } from './early-work'
-import { HeldResponse, type Step } from './held-response'
+import { HandlerEnd } from './handler-end'
+import { HeldResponse, type Holder, type Step } from './held-response'
 
-/** Holds one request's response for the add-ons' steps, then for its early work. */
-class ResponseGate implements Gate {
-  readonly steps: Step[]
+/** Holds one request's response: for its layers in the plugin's own `onSend` hook, and for its early work after the app's last one. */
+export class ResponseGate implements Gate, Holder {
   readonly #exchange: Exchange
-  readonly #earlyWork: EarlyWork
+  #layers: Step[] | undefined
+  #early: [EarlyWork] | undefined
   #held: HeldResponse | undefined
+  #handlerEnd: HandlerEnd | undefined
+  /** The count of sends when a response went on that Fastify has still to write. */
+  #sendsAtRelease: number | undefined
 
   constructor (exchange: Exchange) {
     this.#exchange = exchange
-    this.steps = [this.#earlyWork = new EarlyWork(exchange)]
   }
 
   get hasHeld (): boolean {
@@ -28,51 +34,119 @@ class ResponseGate implements Gate {
     return this.#held?.isBypassed === false
   }
 
-  get #holding (): HeldResponse | undefined {
-    return this.#held?.isReleased === false ? this.#held : undefined
+  get holding (): HeldResponse | undefined {
+    return this.#held?.phase === 'released' ? undefined : this.#held
   }
 
-  /** `sendingOn` is the request's own reply or, for a replacement, a view of it. */
+  get #earlyWork (): [EarlyWork] {
+    return (this.#early ??= [new EarlyWork(this.#exchange)])
+  }
+
+  /** The first response goes on winning while it streams or passes other hooks, unless it fails there or its client goes. */
+  get isUnderWay (): boolean {
+    const { request, reply } = this.#exchange
+    return this.#sendsAtRelease === countSends(request) && !reply!.sent && !isDisconnected(request)
+  }
+
+  /** `step` comes before those that were added earlier. */
+  addLayers (step: Step): void {
+    if (this.#layers === undefined) this.#layers = [step]
+    else this.#layers.unshift(step)
+  }
+
   pass (sendingOn: AnyReply, payload: unknown, done: OnSendDone): void {
-    const holding = this.#holding
-    const { watcher } = this.#exchange
-    const reply = this.#exchange.reply!
-    if (holding === undefined && (reply.sent || (this.steps.length === 1 && !this.#earlyWork.isNeeded))) return watcher.write(reply.raw, payload, done)
-    // A second response can be on its way here before the first is held, behind a slow hook.
-    if (holding !== undefined && sendingOn !== holding.replacement) return payload === holding.payload ? undefined : discard(payload)
-    this.#held = holding ?? new HeldResponse(reply, this.steps)
-    this.#held.begin(payload, watcher.error, (final) => this.#write(reply, final, done))
+    const { request, watcher } = this.#exchange
+    // The layers have had their turns with whatever the early work replaces.
+    if (this.#layers !== undefined && (this.holding?.steps ?? this.#layers) === this.#layers) return this.#hold(this.#layers, sendingOn, payload, done)
+    if (this.#earlyWork[0].isNeeded) this.#sendsAtRelease = countSends(request)
+    watcher.write(sendingOn.raw, payload, done)
+  }
+
+  passLast (sendingOn: AnyReply, payload: unknown, done: OnSendDone): void {
+    if (this.#earlyWork[0].isNeeded) this.#hold(this.#earlyWork, sendingOn, payload, done)
+    else done(null, payload)
+  }
+
+  passUnsent (done: () => void): void {
+    const sendingOn = this.holding?.replacement ?? this.#exchange.reply!
+    this.pass(sendingOn, undefined, () => this.passLast(sendingOn, undefined, done))
+  }
+
+  /** Seals a reply that has no response yet, so that a layer can answer in the place of a handler that is still at work. */
+  holdEmpty (): HeldResponse {
+    return (this.#held = new HeldResponse(this.#exchange.reply!, this.#layers!, this))
   }
 
   replyForApp (): AnyReply | undefined {
-    return this.#holding?.headersView()
+    return this.holding?.headersView()
   }
 
-  /** `await reply` on a held response waits only if it would without us: for a stream, or for other hooks. Inline work must not. */
+  /** `await reply` on a held response waits only if it would without us: for a stream, or for hooks that it has still to pass. Inline work must not. */
   replyToAwait (): AnyReply | undefined {
-    const holding = this.#holding
-    const hasOtherHooks = this.#exchange.route.context.onSend?.length !== 1
-    if (holding !== undefined && !this.#earlyWork.runsInline && (hasOtherHooks || isStream(holding.payload))) return holding.view()
+    const { holding } = this
+    this.#handlerEnd?.onReplyAwaited()
+    if (holding === undefined || this.#early?.[0].runsInline === true) return
+    const { onSend } = this.#exchange.route.context
+    const hasOtherHooks = onSend!.length > (endsWithHold.has(onSend!) ? 2 : 1)
+    if (isStream(holding.payload) || (holding.steps === this.#layers && hasOtherHooks)) return holding.view()
   }
 
-  onEnded ({ error }: RequestOutcome): void {
+  onEnded ({ error, aborted }: RequestOutcome): void {
+    const exchange = this.#exchange
+    if (!this.hasHeld && exchange.watcher.phase === 'ended') {
+      if (this.#layers !== undefined) this.#handlerEnd = new HandlerEnd(exchange, (thrown) => this.hasHeld || this.#endLayers(thrown ?? error))
+      return
+    }
     // A replacement that Fastify wrote without its hooks will not come back.
-    if (this.#holding?.replacement !== undefined && this.#holding.isBypassed) this.#holding.abandon()
-    for (const step of this.steps) step.onEnded?.(error)
+    if (this.#held?.phase === 'replacing' && exchange.watcher.phase === 'ended') this.#held.abandon()
+    if (this.holding === undefined) this.#endLayers(error)
+    // Without the hold it would have been sent before anyone waited, and Fastify ends no wait once the client has gone.
+    if (aborted && this.hasHeld) nextMicrotask().then(() => exchange.reply!.raw.writableEnded && exchange.handlers.endReplyWaits())
   }
 
-  #write (reply: AnyReply, payload: unknown, done: OnSendDone): void {
-    const { request, watcher } = this.#exchange
-    const sends = countSends(request)
+  limitReplacement (): NodeJS.Timeout | undefined {
+    const { timeout } = this.#exchange.route.settings
+    if (timeout > 0) return setTimeout(() => this.#giveUp(new NoReplacement(timeout)), timeout)
+  }
+
+  write (payload: unknown, done: OnSendDone): void {
+    const { request, reply, watcher } = this.#exchange
+    this.#sendsAtRelease = countSends(request)
     try {
-      watcher.write(reply.raw, payload, done)
+      watcher.write(reply!.raw, payload, done)
     } catch (error) {
       done(error) // such as an invalid header, with no caller left on the stack to catch it
     }
-    // The first response goes on winning while it streams or passes other hooks, unless it fails there.
-    if (!reply.sent) ignoreSends(reply, () => countSends(request) === sends && !reply.sent)
+  }
+
+  /** `sendingOn` is the request's own reply or, for a replacement, a view of it. */
+  #hold (steps: readonly Step[], sendingOn: AnyReply, payload: unknown, done: OnSendDone): void {
+    const { holding } = this
+    const { reply, watcher } = this.#exchange
+    if (holding === undefined && reply!.sent) return watcher.write(reply!.raw, payload, done)
+    // A second response can be on its way here before the first is held, behind a slow hook.
+    if (holding !== undefined && sendingOn !== holding.replacement) return holding.holds(payload) ? undefined : discard(payload)
+    this.#held = holding ?? new HeldResponse(reply!, steps, this)
+    this.#held.begin(payload, watcher.lastError, done)
+  }
+
+  #endLayers (error: unknown): void {
+    for (const step of this.#layers ?? []) step.onEnded?.(error)
+  }
+
+  /** The error handler or a wrapper of `send` is what has failed, so neither is asked again. */
+  #giveUp (err: Error): void {
+    logProblem(this.#exchange, 'error', { err }, 'a held response was never replaced')
+    this.#held!.abandon()
+    this.#endLayers(err)
+    const { raw } = this.#exchange.reply!
+    raw.statusCode = 500
+    raw.end()
   }
 }
+
+/** The lists of `onSend` hooks whose last one calls `passLast`. */
+export const endsWithHold = new WeakSet<object>()
 
 /** The request's gate, made on first use. */
 export function gateOf (request: AnyRequest): ResponseGate {

@@ -1,15 +1,56 @@
 import type { AnyReply, AnyRequest } from '../../types/core'
-import { prependHook, type RouteContext } from '../fastify/routes'
+import { outsideTry, prependHook, type RouteContext } from '../fastify/routes'
+import { forgetError } from '../fastify/seal'
+import { kExchange, type Request } from '../http/exchange'
+import type { OnSendDone } from '../http/gate'
 import { schedulerOf, settingsOf } from '../http/route'
-import { gateOf } from './gate'
+import { endsWithHold, gateOf, type ResponseGate } from './gate'
+
+// The hooks that a route gets at boot if its responses may be held. No other route pays for them.
+
+const existingGate = (request: Request): ResponseGate | undefined => request[kExchange]?.gate as ResponseGate | undefined
+
+/** Lies beneath any wrapper that the app puts around `reply.send`, so every send passes here, whatever it was bound to. */
+function send (this: AnyReply, payload?: any): AnyReply {
+  const gate = existingGate(this.request)
+  const reply = gate?.holding?.claimSend() ?? this
+  if (gate?.isUnderWay !== true || payload?.code === 'FST_ERR_HANDLER_TIMEOUT') return Object.getPrototypeOf(reply).send.call(reply, payload)
+  forgetError(reply)
+  return reply
+}
+
+function deferWatchSend (_request: AnyRequest, reply: AnyReply, done: () => void): void {
+  reply.send = send
+  done()
+}
 
 function deferInline (request: AnyRequest, _reply: AnyReply, done: () => void): void {
   gateOf(request)
   done()
 }
 
+const holdLast = outsideTry(function deferBeforeWrite (request: AnyRequest, reply: AnyReply, payload: unknown, done: OnSendDone) {
+  const gate = existingGate(request)
+  if (gate === undefined) done(null, payload)
+  else gate.passLast(reply, payload, done)
+})
+
+export function prepareForLayers (context: RouteContext): void {
+  prependHook(context, 'onRequest', deferWatchSend)
+}
+
+/** For durable jobs and inline work. The app's own `onSend` hooks come first, and so run when they would without us. */
+export function prepareForEarlyWork (context: RouteContext): void {
+  const hooks = context.onSend!
+  prepareForLayers(context)
+  if (!endsWithHold.has(hooks)) hooks.push(holdLast) // in place, because the fallback context shares the list
+  endsWithHold.add(hooks)
+}
+
 export function prepareInlineRoutes (contexts: readonly RouteContext[]): void {
   for (const context of contexts) {
-    if (schedulerOf(context.server) !== undefined && (context.config.defer?.inline ?? settingsOf(context.server).inline)) prependHook(context, 'onRequest', deferInline)
+    if (schedulerOf(context.server) === undefined || !(context.config.defer?.inline ?? settingsOf(context.server).inline)) continue
+    prependHook(context, 'onRequest', deferInline)
+    prepareForEarlyWork(context)
   }
 }

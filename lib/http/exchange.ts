@@ -103,17 +103,23 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
 
   /** A response has reached our `onSend` hook. */
   passResponse (reply: AnyReply, payload: unknown, done: OnSendDone): void {
-    const { watcher } = this
-    noteSend(this.request)
-    watcher.onResponseBegun()
-    if (watcher.error !== undefined) watcher.noteStatus(reply, payload)
-    if (this.request[kResult] === undefined) this.#run?.captureHookContext()
-    if (this.gate === undefined) watcher.write(reply.raw, payload, done)
+    this.#onResponseBegun(reply, payload)
+    if (this.gate === undefined) this.watcher.write(reply.raw, payload, done)
     else this.gate.pass(reply, payload, done)
   }
 
   passUnsent (done: () => void): void {
-    this.passResponse(this.reply!, undefined, done)
+    this.#onResponseBegun(this.reply!, undefined)
+    if (this.gate === undefined) done()
+    else this.gate.passUnsent(done)
+  }
+
+  #onResponseBegun (reply: AnyReply, payload: unknown): void {
+    const { request, watcher } = this
+    noteSend(request)
+    watcher.onResponseBegun()
+    if (watcher.error !== undefined) watcher.noteStatus(reply, payload)
+    if (request[kResult] === undefined) this.#run?.captureHookContext()
   }
 
   // Its end
@@ -138,7 +144,7 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
 
   onOutcome (outcome: RequestOutcome, isBroken: boolean): void {
     this.hangUp?.stop()
-    if (this.request[kResult] !== undefined) this.request[kResult] = true // lets go of the payload
+    if (this.gate === undefined && this.request[kResult] !== undefined) this.request[kResult] = true // lets go of the payload
     this.#conclude(isBroken || this.route.settings.succeeded === undefined ? outcome : this.askApp(outcome))
   }
 

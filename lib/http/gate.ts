@@ -10,6 +10,8 @@ export interface Gate {
   readonly isHolding: boolean
   /** Takes the place of the write in our `onSend` hook. */
   pass (reply: AnyReply, payload: unknown, done: OnSendDone): void
+  /** Fastify will call no hooks for this request, as its client has gone and its handler has returned nothing. */
+  passUnsent (done: () => void): void
   /** The reply for terminate hooks and `succeeded`, if not the request's own. */
   replyForApp (): AnyReply | undefined
   /** The reply on which `await reply` has to wait, if not the request's own. */

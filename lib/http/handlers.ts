@@ -13,6 +13,7 @@ export interface HandlerCall {
 export class Handlers {
   readonly #request: SlottedRequest
   readonly #later: HandlerCall[] = []
+  #waits: Set<() => void> | undefined
   #latest: Promise<unknown> | true | undefined
   /** Whether anyone has had to wait for `reply`, and whether an early Fastify has ended that wait without a response. */
   #replyWait: 'none' | 'waiting' | 'just cut short' | 'cut short' = 'none'
@@ -36,6 +37,10 @@ export class Handlers {
     return latest === true || (latest instanceof Promise && this.#replyWait !== 'none')
   }
 
+  get waitsForReply (): boolean {
+    return this.#waits !== undefined && this.#waits.size > 0
+  }
+
   /** The calls whose promises Fastify awaits. */
   get awaited (): HandlerCall[] {
     const result = this.#request[kResult]
@@ -50,10 +55,17 @@ export class Handlers {
 
   awaitReply (reply: AnyReply, fulfilled: () => void, rejected: (error: Error) => void): void {
     this.#replyWait = 'waiting'
-    awaitReply(reply, fulfilled, rejected, () => {
+    const waits = this.#waits ??= new Set()
+    const fulfil = (): void => { if (waits.delete(fulfil)) fulfilled() }
+    waits.add(fulfil)
+    awaitReply(reply, fulfil, rejected, () => {
       this.#replyWait = 'just cut short'
       nextTurn().then(() => { this.#replyWait = 'cut short' })
     })
+  }
+
+  endReplyWaits (): void {
+    this.#waits?.forEach((fulfil) => fulfil())
   }
 
   /** A function that ended only because its wait for `reply` was cut short has not given its answer yet. */

@@ -55,7 +55,7 @@ export class HangUp {
     // The extra microtask lets Fastify act on the result first.
     result.then(nextMicrotask).then(() => {
       if (watcher.phase !== 'open' || watcher.error !== errorBefore) return
-      if (this.#owner.reply!.sent) watcher.end(true)
+      if (this.#owner.isSent) watcher.end(true)
       else if (!handlers.stillMeansToSend(result)) this.#owner.passUnsent(() => watcher.end(true))
     }, noop)
   }

@@ -31,7 +31,10 @@ export class OutcomeWatcher {
   /** Missing only while the hooks before ours run. */
   raw: AnyReply['raw'] | undefined
   phase: 'open' | 'sending' | 'streaming' | 'ended' = 'open'
+  /** The error that the outcome shows. */
   error: unknown
+  /** What an error handler was given last, even if that came too late to change the response. */
+  lastError: unknown
   /** The status that the error handler found, for as long as nobody has set another. */
   #statusBeforeError: number | undefined
 
@@ -50,6 +53,7 @@ export class OutcomeWatcher {
 
   /** An error handler is about to run. */
   onError (error: unknown, reply: AnyReply): void {
+    this.lastError = error
     if (this.phase === 'ended' || reply.raw.headersSent) return
     this.phase = 'open'
     this.error = error

@@ -20,6 +20,11 @@ export const Stuck = createError<[string, number]>(
   'Middleware %s kept the response for more than %d ms after next(). Move slow work to terminate, or raise timeout.'
 )
 
+export const SentTooLate = createError<[string]>(
+  'FST_DEFER_INVALID_MIDDLEWARE',
+  'Middleware %s sent a response after its turn had ended, as reply.sendFile() and reply.from() do. After next(), await the body and pass it to reply.send(), or send a stream.'
+)
+
 /** Fastify's own error, for a time limit that it no longer enforces once the response is held. */
 export const HandlerTimeout = createError<[number, string | undefined]>(
   'FST_ERR_HANDLER_TIMEOUT',

@@ -1,12 +1,14 @@
 import type { AnyReply } from '../../types/core'
 import type { MiddlewareResponse } from '../../types/middleware'
-import { ReplyView } from '../add-on'
+import { ReplyView, type HeldResponse } from '../add-on'
+import { Edit } from './edit'
 import type { Layer } from './stage'
 
 export type Answer = 'send' | 'callNotFound'
 
 export interface FrameOwner {
-  onAnswer (frame: Frame, method: Answer, payload: unknown): void
+  /** Returns true if the answer has replaced a held response, and so is not to go to the real reply. */
+  onAnswer (frame: Frame, method: Answer, payload: unknown): boolean
   onReplyAwaited (frame: Frame, resume: () => void): void
 }
 
@@ -17,9 +19,14 @@ export class Frame extends ReplyView {
   /** Resolves its `next()`, once that has been called. */
   resume: ((response: MiddlewareResponse) => void) | undefined
   hasEnded = false
-  hasSetStatus = false
   /** An error that has to wait until the response comes back to this layer. */
   failure: unknown
+  /** The response, for as long as it is this layer's turn. */
+  held: HeldResponse | undefined
+  /** What it has done in that turn. Missing if it has not touched the reply. */
+  edit: Edit | undefined
+  /** Its own wrapper of `send` is passing on someone's call. */
+  #isForwarding = false
 
   constructor (layer: Layer, owner: FrameOwner) {
     super()
@@ -27,13 +34,42 @@ export class Frame extends ReplyView {
     this.#owner = owner
   }
 
+  beginEdit (): Edit {
+    return (this.edit ??= new Edit(this.held!))
+  }
+
   override get (reply: AnyReply, key: string | symbol, view: AnyReply): unknown {
     if (key === 'then') return (resume: () => void) => this.#owner.onReplyAwaited(this, resume)
-    if (key === 'code' || key === 'status') this.hasSetStatus = true
-    if (key !== 'send' && key !== 'callNotFound') return super.get(reply, key, view)
-    return (payload: unknown) => {
-      this.#owner.onAnswer(this, key, payload)
+    if (key === 'send' || key === 'callNotFound') return this.#answerWith(key, reply, view)
+    if (this.held === undefined) return super.get(reply, key, view)
+    const edit = this.beginEdit()
+    if (key === 'code' || key === 'status') edit.hasSetStatus = true
+    if (key !== 'header') return super.get(reply, key, view)
+    return (name: string, value: unknown) => reply.header.call(view, edit.noteHeader(name), value)
+  }
+
+  override set (reply: AnyReply, key: string | symbol, value: unknown, view: AnyReply): boolean {
+    return super.set(reply, key, key === 'send' ? this.#asWrapper(value as AnyReply['send']) : value, view)
+  }
+
+  /** It keeps the method that is there now, because the layer may be about to wrap it. */
+  #answerWith (method: Answer, reply: AnyReply, view: AnyReply): (payload: unknown) => AnyReply {
+    const answer: (payload: unknown) => unknown = reply[method]
+    return (payload) => {
+      if (this.#isForwarding || !this.#owner.onAnswer(this, method, payload)) answer.call(reply, payload)
       return view
     }
+  }
+
+  #asWrapper (wrapper: AnyReply['send']): AnyReply['send'] {
+    const forward = (self: AnyReply, args: [unknown]): AnyReply => {
+      this.#isForwarding = true
+      try {
+        return wrapper.apply(self, args)
+      } finally {
+        this.#isForwarding = false
+      }
+    }
+    return function send (this: AnyReply, ...args: [unknown]) { return forward(this, args) } as AnyReply['send']
   }
 }

@@ -93,11 +93,22 @@ function makePlan (scope: FastifyInstance, config: RouteConfig): Plan {
   }
 }
 
-const plans = new WeakMap<Route | RouteContext, Plan>()
+/** The contexts to which `reply.callNotFound()` leads are many, and share the `config` of their not-found handler. */
+const plansByConfig = new Scoped(() => new Map<RouteConfig, Plan>())
+const plansByRoute = new WeakMap<Route, Plan>()
 
-/** The plan of a route, or of the not-found handler that a route has passed a request on to. */
-export function planOf (owner: Route | RouteContext): Plan {
-  let plan = plans.get(owner)
-  if (plan === undefined) plans.set(owner, plan = 'scope' in owner ? makePlan(owner.scope, owner.context.config) : makePlan(owner.server, owner.config))
+function planFor (scope: FastifyInstance, config: RouteConfig): Plan {
+  const plans = plansByConfig.own(scope)
+  if (!plans.has(config)) plans.set(config, makePlan(scope, config))
+  return plans.get(config)!
+}
+
+export function planOf ({ server, config }: RouteContext): Plan {
+  return planFor(server, config)
+}
+
+export function planOfRoute (route: Route): Plan {
+  let plan = plansByRoute.get(route)
+  if (plan === undefined) plansByRoute.set(route, plan = planFor(route.scope, route.context.config))
   return plan
 }

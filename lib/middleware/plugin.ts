@@ -2,22 +2,21 @@ import type { FastifyInstance, FastifyPluginAsync, RouteOptions } from 'fastify'
 import fp from 'fastify-plugin'
 import type { AnyReply, AnyRequest, Plugin, TerminateHook } from '../../types/core'
 import type { MiddlewareList, MiddlewareOptions, RouteFilter } from '../../types/middleware'
-import { addTerminateHooks, appOf, assertCore, contextOf, fallbackOf, onRoutesReady, prependHook, provideTerminateHooks, routeOf, type App, type Route, type RouteContext } from '../add-on'
+import { appOf, assertCore, onRoutesReady, provideTerminateHooks, routeOf, type Route } from '../add-on'
 import { AlreadyStarted, InvalidArgument } from '../support/errors'
 import { checkArgument, checkOptions, checkThis, toList } from '../support/validate'
 import { NotReady } from './errors'
 import { listRoutes } from './list'
 import { checkMiddlewareOptions, filterRules, list, PLUGIN } from './options'
-import { declarations, isInReach, planOf, resolveRoute, settingsOf, type Plan } from './plan'
-import { checkApp } from './reach'
-import { isSame } from './registry'
+import { declarations, isInReach, planOfRoute, resolveRoute, settingsOf, type Plan } from './plan'
 import { enter, hasEntered } from './request'
+import { prepareRoutes } from './routes'
 
 type Done = (error?: Error) => void
 
 function middlewareHook (hook: Plan['hook']) {
   return function deferMiddleware (request: AnyRequest, reply: AnyReply, done: Done): void {
-    const plan = planOf(routeOf(request))
+    const plan = planOfRoute(routeOf(request))
     // `reply.callNotFound()` runs `preHandler` hooks a second time.
     if (plan.hook !== hook || hasEntered(request)) done()
     else if (plan.error !== undefined) done(plan.error)
@@ -25,27 +24,8 @@ function middlewareHook (hook: Plan['hook']) {
   }
 }
 
-/** After `reply.callNotFound()`, Fastify runs only the not-found handler's `preHandler` hooks. This is the first of them. */
-function deferNotFoundMiddleware (request: AnyRequest, reply: AnyReply, done: Done): void {
-  const { stages, terminating, error } = planOf(contextOf(request))
-  if (error !== undefined) return done(error)
-  const listed = planOf(routeOf(request)).terminating
-  addTerminateHooks(request, terminating.flatMap((parts) => listed.some((other) => isSame(parts, other)) ? [] : parts.terminate!))
-  enter(request, reply, stages, done)
-}
-
-function guardFallback (context: RouteContext): void {
-  const fallback = fallbackOf(context)
-  if (fallback !== null && isInReach(fallback.server)) prependHook(fallback, 'preHandler', deferNotFoundMiddleware)
-}
-
-function prepareRoutes (contexts: readonly RouteContext[], app: App): void {
-  checkApp(contexts, app)
-  contexts.forEach(guardFallback)
-}
-
 function terminateHooksOf (route: Route): readonly TerminateHook[] {
-  return planOf(route).terminating.map(({ terminate }) => terminate!)
+  return planOfRoute(route).terminating.map(({ terminate }) => terminate!)
 }
 
 /** Names are checked when the app is ready, so that it does not matter what is declared first. */

@@ -3,6 +3,7 @@ import type { MiddlewareResponse } from '../../types/middleware'
 import { contextOf, countSends, routeOf, type RouteContext } from '../add-on'
 import { isThenable, noop } from '../support/async'
 import { describe, quote } from '../support/validate'
+import { carrying } from './carry'
 import { InvalidMiddleware, NextTwice, NoReply, UndefinedError } from './errors'
 import { Frame, type Answer, type FrameOwner } from './frame'
 import { refusalIn } from './refusal'
@@ -29,9 +30,9 @@ export class WayIn implements FrameOwner {
     this.#request = request
     this.#reply = reply
     this.stages = stages
-    this.#done = done
     this.#sendsBefore = countSends(request)
     this.#context = contextOf(request)
+    this.#done = carrying(request, this.#context, done)
   }
 
   enter (): void {
@@ -43,10 +44,9 @@ export class WayIn implements FrameOwner {
     else this.#runLayer(stage)
   }
 
-  onAnswer (frame: Frame, method: Answer, payload: unknown): void {
-    if (this.wayOut!.replace(frame, method, payload)) return
+  onAnswer (frame: Frame, method: Answer, payload: unknown): boolean {
     this.#phase = 'over'
-    this.#reply[method](payload)
+    return this.wayOut!.replace(frame, method, payload)
   }
 
   /** The real reply would settle once the response has been sent, and that waits for the layers. */
@@ -139,6 +139,6 @@ export class WayIn implements FrameOwner {
 
   #fail (frame: Frame, error: unknown): void {
     if (this.#isOpen()) this.#leave(error)
-    else this.wayOut!.fail(frame, error)
+    else this.wayOut!.fail(frame, error, this.#isUnanswered() && !this.#reply.raw.headersSent)
   }
 }

@@ -1,13 +1,13 @@
 import type { AnyReply, AnyRequest } from '../../types/core'
 import type { MiddlewareResponse } from '../../types/middleware'
-import { holdResponse, logProblem, routeOf, type HeldResponse, type Step } from '../add-on'
+import { holdEmpty, holdResponse, logProblem, routeOf, type HeldResponse, type Step } from '../add-on'
 import { batched, nextMicrotask, nextTurn } from '../support/async'
 import { discard, isResponse } from '../support/payload'
 import { describe, quote } from '../support/validate'
-import { forgetBody, isSendable, showResponse } from './edit'
-import { HandlerTimeout, InvalidMiddleware, Stuck } from './errors'
+import { isSendable } from './edit'
+import { HandlerTimeout, InvalidMiddleware, SentTooLate, Stuck } from './errors'
 import type { Answer, Frame } from './frame'
-import { errorStatusOf } from './refusal'
+import { statusFor } from './refusal'
 
 /**
  * Has the response held, and gives each layer that has called `next()` a turn with it, innermost first.
@@ -31,7 +31,6 @@ export class WayOut implements Step {
   #current: Frame | undefined
   /** What that layer was given, or else the last one. */
   #response: MiddlewareResponse | undefined
-  #settleResponse: ((payload: unknown) => unknown) | undefined
   #isWatched = false
   #turnTimer: NodeJS.Timeout | undefined
   #onBegun: Array<() => void> | undefined
@@ -69,10 +68,11 @@ export class WayOut implements Step {
     if (this.phase === 'waiting' || this.phase === 'replacing') this.#beginTurn(error)
   }
 
-  /** A layer's error has to wait until the response comes back to it. */
-  fail (frame: Frame, error: unknown): void {
-    if (frame === this.#current || this.#stack.includes(frame)) frame.failure ??= error
-    else this.#logLate(frame, error)
+  /** With nothing sent yet, a layer's error is the answer. Otherwise it has to wait until the response comes back to that layer. */
+  fail (frame: Frame, error: unknown, isUnanswered: boolean): void {
+    if (frame !== this.#current && !this.#stack.includes(frame)) this.#logLate(frame, error)
+    else if (isUnanswered) holdEmpty(this.#request).fail(error, statusFor(error), true)
+    else frame.failure ??= error
   }
 
   #beginTurn (error: unknown): void {
@@ -86,9 +86,10 @@ export class WayOut implements Step {
       return held?.proceed()
     }
 
-    frame.state = held?.state
-    frame.hasSetStatus = false
-    this.#settleResponse = isResponse(response.payload) ? showResponse(held!.view(), response.payload) : undefined
+    frame.held = held
+    // With no response to show it, a layer that goes by the status must still see the failure.
+    frame.state = held?.state ?? (error === undefined || this.#reply.statusCode >= 400 ? undefined : { statusCode: 500 })
+    if (isResponse(response.payload)) frame.beginEdit()
     frame.resume!(response)
     // It did not await `next()`, but it may have chained an edit to it.
     if (frame.hasEnded) nextMicrotask().then(() => this.endTurn(frame))
@@ -98,44 +99,43 @@ export class WayOut implements Step {
 
   endTurn (frame: Frame): void {
     if (frame !== this.#current) return
-    const held = frame.state === undefined ? undefined : this.#held
-    const { error, payload: left } = this.#response!
-    const payload = this.#settleResponse === undefined ? left : this.#settleResponse(left)
-    this.#closeTurn(frame)
+    const { held } = frame
+    const { error, payload } = this.#response!
     const isEdited = held !== undefined && payload !== held.payload
     if (isEdited && !isSendable(payload)) {
       frame.failure ??= new InvalidMiddleware(quote(frame.layer.label), `left ${describe(payload)} as the payload. It takes a string, a Buffer or a stream, so serialize it first.`)
-    } else if (isEdited) {
-      held.view().removeHeader('content-length')
-      // To Fastify `undefined` means "unchanged", and its HEAD routes cannot take `null`.
-      held.setPayload(payload ?? (this.#request.method === 'HEAD' ? '' : null))
     }
 
     // Rethrowing `response.error` keeps the response that was made for it.
     if (frame.failure !== undefined && frame.failure !== error) {
       if (this.#held?.isBypassed === false) return this.#replaceWithError(frame, frame.failure)
       this.#logLate(frame, frame.failure)
+    } else if (isEdited || frame.edit !== undefined) {
+      const final = frame.beginEdit().finish(payload)
+      // To Fastify `undefined` means "unchanged", and its HEAD routes cannot take `null`.
+      if (final !== held!.payload) held!.setPayload(final ?? (this.#request.method === 'HEAD' ? '' : null))
     }
+    this.#closeTurn(frame)
     this.#beginTurn(error)
   }
 
   /** Returns false unless this layer has the response. For any other, the first response wins. */
   replace (frame: Frame, method: Answer, payload: unknown): boolean {
-    const held = this.#held
-    if (frame !== this.#current || held?.isBypassed !== false) return false
+    const { held } = frame
+    if (held?.isBypassed !== false) {
+      if (frame.edit !== undefined && this.#held !== undefined && frame !== this.#current) this.#logLate(frame, new SentTooLate(quote(frame.layer.label)))
+      return false
+    }
 
-    if (this.#response!.payload !== held.payload && this.#response!.payload !== payload) discard(this.#response!.payload)
-    this.#closeTurn(frame)
     if (frame.failure !== undefined) this.#logLate(frame, frame.failure)
     if (payload instanceof Error) {
       this.#replaceWithError(frame, payload)
       return true
     }
-    this.#expectReplacement()
-    const reply = held.replace()
-    forgetBody(reply, payload)
+    frame.beginEdit().prepareToSend(payload, method === 'callNotFound')
+    this.#expectReplacement(frame, payload)
     try {
-      reply[method](payload)
+      held.replace(payload)[method](payload)
     } catch (error) {
       held.fail(error, 500, true)
     }
@@ -143,11 +143,14 @@ export class WayOut implements Step {
   }
 
   #closeTurn (frame: Frame): void {
-    frame.state = this.#current = undefined
+    frame.held = frame.state = this.#current = undefined
     if (this.#turnTimer !== undefined) clearTimeout(this.#turnTimer)
   }
 
-  #expectReplacement (): void {
+  #expectReplacement (frame: Frame, sent?: unknown): void {
+    const assigned = this.#response!.payload
+    if (assigned !== this.#held!.payload && assigned !== sent) discard(assigned)
+    this.#closeTurn(frame)
     this.phase = 'replacing'
     this.#held = undefined
   }
@@ -160,9 +163,9 @@ export class WayOut implements Step {
   /** The error has a status of its own, whatever that of the response which it replaces. */
   #replaceWithError (frame: Frame, error: unknown): void {
     const held = this.#held!
-    const statusCode = errorStatusOf(error) ?? (frame.hasSetStatus ? errorStatusOf(held.state.raw) : undefined)
-    this.#expectReplacement()
-    held.fail(error, statusCode !== undefined && statusCode < 600 ? Number(statusCode) : 500, true)
+    const { edit } = frame
+    this.#expectReplacement(frame)
+    held.fail(error, statusFor(error, edit?.hasSetStatus === true ? held.state.raw : undefined), true, edit?.hasSet)
   }
 
   /** Fastify's `handlerTimeout` stands down for a reply that is `sent`, so a layer that is stuck needs a limit from here. */
@@ -179,7 +182,8 @@ export class WayOut implements Step {
     if (limit === Infinity) return
     this.#turnTimer = setTimeout(() => {
       frame.failure = limit === left ? new HandlerTimeout(handlerTimeout, request.routeOptions.url) : new Stuck(quote(frame.layer.label), timeout)
-      this.endTurn(frame)
+      if (this.#held === undefined) this.endTurn(frame)
+      else this.#held.context.runInAsyncScope(this.endTurn, this, frame)
     }, Math.max(limit, 0))
   }
 }

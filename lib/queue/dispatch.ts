@@ -31,14 +31,14 @@ export function originOf ({ log, request, routeName, scope, reqId, isJob }: JobS
 export class Dispatcher {
   readonly #handlers: Map<string, JobHandler>
   readonly #maxPayloadBytes: number
-  readonly #store: Store
+  readonly store: Store
   /** By id, the jobs that wait for their turn among a request's callbacks. Its client may be asking after them already. */
   readonly #coming = new Map<string, Set<{ name: string, counts (): boolean }>>()
 
   constructor (handlers: Map<string, JobHandler>, maxPayloadBytes: number, store: Store) {
     this.#handlers = handlers
     this.#maxPayloadBytes = maxPayloadBytes
-    this.#store = store
+    this.store = store
   }
 
   createJob (name: string, payload: unknown, options: DispatchOptions | undefined): Job {
@@ -49,8 +49,8 @@ export class Dispatcher {
   dispatch (run: Run & { [kOrigin]?: Origin }, job: Job): JobHandle {
     const { id, name, options } = job
     const origin = run[kOrigin] ??= originOf(run.source, run.settings)
-    const store = (): Promise<unknown> => this.#store.add(job, origin)
-    if (this.#store.isDurable) {
+    const store = (): Promise<unknown> => this.store.add(job, origin)
+    if (this.store.isDurable) {
       const callback = Outbox.of(run).add(name, options.always, store)
       return { id, cancel: () => callback.cancel() }
     }
@@ -77,7 +77,7 @@ export class Dispatcher {
     checkArgument('getJob()', id, string)
     if (!idRule.accepts(id)) return // it may come straight from a URL
     const coming = [...this.#coming.get(id) ?? []].find(({ counts }) => counts())
-    return await this.#store.get(id) ?? (coming && { id, name: coming.name, state: 'waiting', attempts: 0, result: undefined, error: undefined })
+    return await this.store.get(id) ?? (coming && { id, name: coming.name, state: 'waiting', attempts: 0, result: undefined, error: undefined })
   }
 }
 

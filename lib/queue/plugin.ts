@@ -3,7 +3,7 @@ import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
 import type { AnyRequest, Plugin } from '../../types/core'
 import type { DispatchOptions, JobHandler, QueueOptions } from '../../types/queue'
-import { assertCore, logProblem, runOf, schedulerOf, settingsOf } from '../add-on'
+import { assertCore, logProblem, onRoutesReady, prepareForEarlyWork, runOf, schedulerOf, settingsOf, type RouteContext } from '../add-on'
 import { noop } from '../support/async'
 import { InvalidOption } from '../support/errors'
 import { checkPluginOptions, checkThis } from '../support/validate'
@@ -24,6 +24,10 @@ function openStore (fastify: FastifyInstance, options: QueueOptions, handlers: M
   return store
 }
 
+function prepareRoutes (contexts: readonly RouteContext[]): void {
+  for (const context of contexts) if (dispatchers.chain(context.server).some(({ dispatcher }) => dispatcher!.store.isDurable)) prepareForEarlyWork(context)
+}
+
 const fastifyQueue: FastifyPluginAsync<QueueOptions> = async function fastifyQueue (fastify, given) {
   assertCore(fastify, PLUGIN)
   const options = checkPluginOptions(PLUGIN, given, pluginRules)
@@ -36,6 +40,7 @@ const fastifyQueue: FastifyPluginAsync<QueueOptions> = async function fastifyQue
   }
 
   const dispatcher = dispatchers.own(fastify).dispatcher = new Dispatcher(handlers, options.maxPayloadBytes ?? defaults.maxPayloadBytes, store)
+  onRoutesReady(fastify, prepareRoutes)
   const scheduler = schedulerOf(fastify)!
   const bootContext = new AsyncResource('fastify-defer')
 

@@ -1,9 +1,11 @@
+import { AsyncResource } from 'node:async_hooks'
 import { scheduler } from 'node:timers/promises'
 
 /** Node runs a timer with a longer delay after 1 ms. */
 export const MAX_DELAY = 2 ** 31 - 1
 
 const resolved = Promise.resolve()
+const nobody = new AsyncResource('fastify-defer')
 
 // Fake timers replace `setImmediate` and `queueMicrotask`, perhaps before this file is loaded. These two are beyond them.
 export const nextTurn: () => Promise<void> = scheduler.yield.bind(scheduler)
@@ -20,7 +22,7 @@ export function when<Value> (value: Value | PromiseLike<Value>, use: (value: Val
   return isThenable(value) ? value.then(use as (value: unknown) => unknown) : use(value)
 }
 
-/** Returns a function that has an item handled after `wait`. The items that come meanwhile share that one wait. */
+/** Returns a function that has an item handled after `wait`. The items that come meanwhile share that one wait, in nobody's async context. */
 export function batched<Item> (wait: () => Promise<void>, handle: (item: Item) => void): (item: Item) => void {
   let items: Item[] | undefined
   function flush (): void {
@@ -33,7 +35,7 @@ export function batched<Item> (wait: () => Promise<void>, handle: (item: Item) =
       items.push(item)
     } else {
       items = [item]
-      wait().then(flush)
+      wait().then(() => nobody.runInAsyncScope(flush))
     }
   }
 }

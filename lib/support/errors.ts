@@ -60,6 +60,16 @@ export const Unanswered = createError<[number]>(
   'This request has no client and has not ended, so it may still defer work. close() waits for it for up to %d ms. Have it reply in any case, or lower shutdownTimeout.'
 )
 
+export const HandlerUnfinished = createError<[string]>(
+  'FST_DEFER_NO_OUTCOME',
+  'The handler %s after its raw response had begun or ended, so its layers are told that it failed.'
+)
+
+export const NoReplacement = createError<[number]>(
+  'FST_DEFER_NO_OUTCOME',
+  'A response was to be replaced, and no other came within %d ms. Have the error handler, and any wrapper of reply.send, send in every case.'
+)
+
 export const ResponseBroken = createError(
   'FST_DEFER_RESPONSE_BROKEN',
   'The server destroyed the response before it was complete.'

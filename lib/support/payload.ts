@@ -20,14 +20,9 @@ export function isStream (payload: unknown): boolean {
   return typeof payload === 'object' && (isNodeStream(payload) || webStreamOf(payload) !== undefined)
 }
 
-/** A stream that fails before anyone listens ends the process. Fastify still finds the error when it gets the stream. */
-export function muteErrors (payload: unknown): void {
-  if (isNodeStream(payload)) payload.on('error', noop)
-}
-
 /** Releases a payload that will not be sent. */
 export function discard (payload: unknown): void {
-  muteErrors(payload)
-  if (isNodeStream(payload)) payload.destroy?.()
+  // A stream that fails while nobody listens ends the process.
+  if (isNodeStream(payload)) payload.on('error', noop).destroy?.()
   else webStreamOf(payload)?.cancel().catch(noop)
 }

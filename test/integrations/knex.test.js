@@ -6,7 +6,8 @@ const { knex } = require('knex')
 const { deferTransaction } = require('fastify-defer')
 const middlewarePlugin = require('fastify-defer/middleware')
 const queuePlugin = require('fastify-defer/queue')
-const { buildApp, call, latch } = require('../helpers/app')
+const { buildApp, call, latch, turns } = require('../helpers/app')
+const { transports } = require('../helpers/client')
 const { needsPostgres, startPostgres } = require('../helpers/postgres')
 
 test('PostgreSQL with knex', needsPostgres, async (t) => {
@@ -93,5 +94,36 @@ test('PostgreSQL with knex', needsPostgres, async (t) => {
     for (const url of ['/commits', '/throws', '/sends']) await call(app, { method: 'POST', url })
     t.strictSame([await column('orders', 'item'), await column('notes', 'text')], [['commits'], ['receipt commits', '/commits 201', '/throws 409', '/sends 409']])
     t.strictSame(app.reports, [])
+  })
+
+  await t.test('as middleware, a transfer whose client leaves is committed whole or not at all', async (t) => {
+    const rollBack = new Error('roll back')
+    const sendEvent = (reply) => reply.raw.write('data: debited\n\n')
+    const cases = {
+      'goes on': [sendEvent, () => {}, ['debit', 'credit']],
+      'goes on, hijacked': [(reply) => sendEvent(reply.hijack()), () => {}, ['debit', 'credit']],
+      throws: [(reply) => sendEvent(reply.hijack()), () => Promise.reject(new Error('no funds')), []],
+      'outlasts timeout and throws': [() => {}, (ended) => ended.then(() => Promise.reject(new Error('no funds'))), [], 50]
+    }
+    for (const [name, [begin, meanwhile, expected, timeout = 0]] of Object.entries(cases)) {
+      const app = await shop(t)
+      const [debited, left, ended] = [latch(), latch(), latch()]
+      const middleware = (_request, reply, next) => transaction(async () => {
+        const { error } = await next()
+        if (error || reply.statusCode >= 400) throw rollBack
+      }).then(ended.open, ended.open)
+      app.get('/', { config: { middleware, defer: { timeout } } }, async (_request, reply) => {
+        await note('debit')
+        debited.open(begin(reply) && undefined)
+        await left.then(() => turns(5)).then(() => meanwhile(ended))
+        await note('credit')
+        reply.raw.end()
+      })
+      const client = await transports['HTTP/1.1'].start(app, '/')
+      left.open(await debited.then(client.hangUp))
+      await ended
+      t.strictSame(await column('notes', 'text'), expected, `a handler that ${name}`)
+      await pool('notes').delete()
+    }
   })
 })
