@@ -19,8 +19,10 @@ async function compare (t, names, variables) {
 
 const names = Object.keys(modes).filter((name) => name !== 'durable jobs')
 
-test('random apps answer as on bare Fastify, with the core plugin in each mode', (t) => compare(t, names.filter((name) => !name.includes('layers'))))
+test('random apps answer as on bare Fastify, with the core plugin in each mode', (t) => compare(t, names.filter((name) => !/layers|fromHook/.test(name))))
 
 test('and through layers that change nothing', (t) => compare(t, names.filter((name) => name.includes('layers'))))
+
+test('and with the same hooks through fromHook, racing or not', (t) => compare(t, names.filter((name) => name.includes('fromHook'))))
 
 test('and with durable jobs', needsRedis, async (t) => compare(t, ['durable jobs'], [`REDIS_URL=${(await startRedis(t)).url}`]))

@@ -10,7 +10,7 @@ const Fastify = require('fastify')
 const { latch, turns } = require('../helpers/app')
 const { listen } = require('../helpers/client')
 const { modes } = require('./modes')
-const { buildProgram, drawPrograms } = require('./programs')
+const { buildProgram, drawPrograms, reachingGuards } = require('./programs')
 
 const PROGRAMS_PER_APP = 50
 /** Longer than any script with all its waits. */
@@ -64,6 +64,35 @@ const hooked = {
       watch.raced ||= watch.responses++ > failures
       done()
     })
+  }
+}
+
+/**
+ * Bare Fastify with a program's guards as hooks. A guard that has replied stops there, as Fastify's manual asks of every
+ * hook, and as `fromHook` makes it: otherwise a slow reply hook would let the handler run behind a refusal.
+ */
+function guarded (name) {
+  function stopping (guard) {
+    return function (request, reply, done) {
+      // `callNotFound` runs `preHandler` hooks again, and middleware runs once.
+      if (request.is404 !== (request.guardedAs404 ??= request.is404)) return done()
+      const before = request.answers
+      const goOn = () => request.answers === before && done()
+      guard(request, reply, goOn)?.then(goOn, done)
+    }
+  }
+  return {
+    before (scope) {
+      scope.addHook('onRequest', (request, reply, done) => {
+        request.answers = 0
+        for (const method of ['send', 'callNotFound']) {
+          const original = reply[method]
+          reply[method] = function (payload) { return ++request.answers && original.call(this, payload) }
+        }
+        done()
+      })
+    },
+    install: (scope, _watch, guards) => guards.forEach((guard) => scope.addHook(name, stopping(guard)))
   }
 }
 
@@ -126,14 +155,17 @@ async function compare (seed, count, names) {
     const withHooks = await runAll(programs, hooked)
     const without = await runAll(programs, bare)
     for (const name of names) {
-      const expected = without.map((result, at) => modes[name].holds && result.sendThrew ? withHooks[at] : result)
+      const { guardsAt } = modes[name]
+      const apps = guardsAt === undefined ? programs : programs.map(reachingGuards)
+      const reference = guardsAt === undefined ? without : await runAll(apps, guarded(guardsAt))
+      const expected = reference.map((result, at) => modes[name].holds && result.sendThrew ? withHooks[at] : result)
       const isComparable = (at) => !expected[at].seen.crashed && !(modes[name].holds && withHooks[at].raced)
-      const results = await runAll(programs, modes[name], (at) => isComparable(at) && expected[at].seen.answer !== 'none')
+      const results = await runAll(apps, modes[name], (at) => isComparable(at) && expected[at].seen.answer !== 'none')
       results.forEach((result, at) => {
         if (!isComparable(at)) return
         report[name].compared++
         const fault = faultOf(expected[at].seen, result)
-        if (fault !== undefined) report[name].faults.push({ fault, program: programs[at], expected: expected[at].seen, ...result })
+        if (fault !== undefined) report[name].faults.push({ fault, program: apps[at], expected: expected[at].seen, ...result })
       })
     }
   }

@@ -43,4 +43,14 @@ for (const hook of ['onRequest', 'preValidation', 'preHandler']) {
   }
 }
 
+for (const hook of ['onRequest', 'preValidation', 'preHandler']) {
+  modes[`fromHook at ${hook}`] = {
+    guardsAt: hook,
+    async install (scope, watch, guards) {
+      await mode({ addOn: [middlewarePlugin, { hook }], work: callback }).install(scope, watch)
+      scope.useMiddleware(guards.map(middlewarePlugin.fromHook), { only: 'app' })
+    }
+  }
+}
+
 module.exports = { modes }

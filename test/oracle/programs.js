@@ -2,7 +2,7 @@
 
 // Small random apps, as plain data, and the code that builds one into a Fastify scope.
 
-const { Readable } = require('node:stream')
+const { Readable, Stream } = require('node:stream')
 const fc = require('fast-check')
 const { turns } = require('../helpers/app')
 
@@ -13,7 +13,19 @@ const payloads = {
   nothing: () => undefined,
   error: (who) => Object.assign(new Error(who), { statusCode: 409 }),
   stream: (who) => Readable.from([who, ' streamed']),
+  'old-style stream': (who) => {
+    const stream = Object.assign(new Stream(), { readable: true, resume () {} })
+    process.nextTick(() => [stream.emit('data', who), stream.emit('end')])
+    return stream
+  },
   Response: (who) => new Response(who, { status: 403, headers: { 'x-response': who } })
+}
+
+/** What an app can do with the raw response right after `send(stream)`. */
+const rawUses = {
+  write: (raw, who) => typeof raw.write(`raw of ${who}, `),
+  flush: (raw) => raw.flushHeaders() && undefined,
+  read: (raw) => [raw.writableEnded, raw.headersSent]
 }
 
 /** What a hook, handler or error handler can do. A `{ value }` ends the function, which returns that value. */
@@ -24,6 +36,19 @@ const actions = {
   redirect: (reply, _, who) => { reply.redirect(`/${who}`) },
   callNotFound: (reply) => { reply.callNotFound() },
   hijack: (reply, { status }, who) => { reply.hijack().raw.writeHead(status).end(who) },
+  streamAndRaw: (reply, { raw }, who, watch) => {
+    // Only the first response of a request is sure to go out, and a late write would crash bare Fastify.
+    if (reply.sent || reply.raw.headersSent) return
+    const { raw: response } = reply.send(Readable.from([who]))
+    // Behind a slow hook, or on a response that has ended at once, these race with Fastify's own write.
+    watch.raced ||= response.listenerCount('unpipe') === 0
+    for (const use of raw) if (!response.writableEnded) watch.note(`${use} ${rawUses[use](response, who)}`)
+    return { value: reply }
+  },
+  wrapSend: (reply, { status }, who) => {
+    const send = status < 300 ? reply.send : reply.send.bind(reply)
+    reply.send = function (payload) { return send.call(this, typeof payload === 'string' ? `${who} wraps ${payload}` : payload) }
+  },
   wait: () => {},
   stopIfSent: (reply) => reply.sent ? { value: undefined } : undefined,
   return: (_reply, { payload }, who) => ({ value: payloads[payload](who) }),
@@ -36,7 +61,8 @@ const action = fc.record({
   does: fc.constantFrom(...Object.keys(actions), 'send', 'wait', 'code'),
   status: fc.constantFrom(200, 201, 204, 303, 401, 500),
   payload: fc.constantFrom(...Object.keys(payloads), 'text', 'json', 'text'),
-  turns: fc.integer({ min: 1, max: 3 })
+  turns: fc.integer({ min: 1, max: 3 }),
+  raw: fc.array(fc.constantFrom(...Object.keys(rawUses)), { minLength: 1, maxLength: 3 })
 })
 
 const script = (minLength, maxLength) => ({ async: fc.boolean(), actions: fc.array(action, { minLength, maxLength }) })
@@ -54,6 +80,7 @@ const program = fc.record({
     turns: fc.constantFrom(0, 0, 1),
     failsOnce: fc.constantFrom(false, false, false, true)
   }), { maxLength: 2 }),
+  guards: fc.array(fc.record(script(0, 2)), { maxLength: 3 }),
   handler: fc.record(script(1, 4)),
   errorHandler: fc.option(fc.record(script(1, 3)), { freq: 2 }),
   notFoundHandler: fc.option(fc.record(script(1, 2)), { freq: 2 })
@@ -61,6 +88,11 @@ const program = fc.record({
 
 function drawPrograms (seed, count) {
   return fc.sample(fc.noBias(program), { seed, numRuns: count })
+}
+
+/** A request that is passed on before its guards gets those of the not-found handler, for which bare Fastify has no equal. */
+function reachingGuards (program) {
+  return { ...program, hooks: program.hooks.map((hook) => ({ ...hook, actions: hook.actions.filter(({ does }) => does !== 'callNotFound') })) }
 }
 
 /**
@@ -74,7 +106,7 @@ function compile (who, { async, actions: list }, watch) {
       if (list[at].does === 'wait') return { waits: turns(list[at].turns), next: at + 1 }
       if (isLate && list[at].does === 'throw') break
       try {
-        const ending = actions[list[at].does](reply, list[at], who)
+        const ending = actions[list[at].does](reply, list[at], who, watch)
         if (ending !== undefined) return ending
       } catch (error) {
         watch.sendThrew ||= !['throw', 'hijack'].includes(list[at].does)
@@ -108,9 +140,9 @@ function compile (who, { async, actions: list }, watch) {
   return async ? asyncFunction : syncFunction
 }
 
-function addRequestHook (scope, hook, who, watch) {
-  const run = compile(who, hook, watch)
-  scope.addHook(hook.name, hook.async ? (_request, reply) => run(reply) : (_request, reply, done) => { run(reply, done) })
+function toHook (script, who, watch) {
+  const run = compile(who, script, watch)
+  return script.async ? (_request, reply) => run(reply) : (_request, reply, done) => { run(reply, done) }
 }
 
 function addReplyHook (scope, { name, turns: count, failsOnce }, who, watch) {
@@ -129,15 +161,16 @@ function addReplyHook (scope, { name, turns: count, failsOnce }, who, watch) {
 
 /** `mode.install(scope)` comes between the hooks that are before the plugin and the rest. */
 async function buildProgram (scope, program, mode, watch) {
+  mode.before?.(scope)
   for (const beforePlugin of [true, false]) {
-    if (!beforePlugin) await mode.install(scope, watch)
-    program.hooks.forEach((hook, at) => hook.beforePlugin === beforePlugin && addRequestHook(scope, hook, `${hook.name}${at}`, watch))
+    if (!beforePlugin) await mode.install(scope, watch, program.guards.map((guard, at) => toHook(guard, `guard${at}`, watch)))
+    program.hooks.forEach((hook, at) => hook.beforePlugin === beforePlugin && scope.addHook(hook.name, toHook(hook, `${hook.name}${at}`, watch)))
     program.replyHooks.forEach((hook, at) => hook.beforePlugin === beforePlugin && addReplyHook(scope, hook, `${hook.name}${at}`, watch))
   }
   const [handler, errorHandler, notFoundHandler] = ['handler', 'errorHandler', 'notFoundHandler'].map((who) => program[who] && compile(who, program[who], watch))
   if (errorHandler) scope.setErrorHandler((_error, _request, reply) => errorHandler(reply))
   if (notFoundHandler) scope.setNotFoundHandler((_request, reply) => notFoundHandler(reply))
-  scope.route({ method: program.method === 'POST' ? 'POST' : 'GET', url: '/app', handler: (_request, reply) => handler(reply) })
+  scope.route({ method: program.method === 'POST' ? 'POST' : 'GET', url: '/app', config: { name: 'app' }, handler: (_request, reply) => handler(reply) })
 }
 
-module.exports = { drawPrograms, buildProgram }
+module.exports = { drawPrograms, reachingGuards, buildProgram }
