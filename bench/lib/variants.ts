@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { FastifyInstance, FastifyRequest } from 'fastify'
 import deferPlugin, { defer } from 'fastify-defer'
-import middlewarePlugin, { type MiddlewareFunction } from 'fastify-defer/middleware'
+import middlewarePlugin, { fromHook, type MiddlewareFunction } from 'fastify-defer/middleware'
 import queuePlugin from 'fastify-defer/queue'
 
 export interface Counters {
@@ -49,6 +49,8 @@ const passThrough = (): MiddlewareFunction => async (_request, _reply, next) => 
   counters.work++
   await next()
 }
+
+const threeGuards = () => [1, 2, 3].map(() => async () => { counters.work++ })
 
 function sixHooks (app: FastifyInstance): void {
   for (let hook = 0; hook < 3; hook++) {
@@ -168,6 +170,18 @@ export const variants = {
   'three layers': {
     workPerRequest: 3,
     setup: async (app) => hello(app.register(deferPlugin).register(middlewarePlugin, { use: [passThrough(), passThrough(), passThrough()] }))
+  },
+  'three hooks beside the core': {
+    workPerRequest: 3,
+    async setup (app) {
+      await app.register(deferPlugin)
+      for (const guard of threeGuards()) app.addHook('preValidation', guard)
+      hello(app)
+    }
+  },
+  'three hooks through fromHook': {
+    workPerRequest: 3,
+    setup: async (app) => hello(app.register(deferPlugin).register(middlewarePlugin, { use: threeGuards().map(fromHook) }))
   },
   'middleware plugin, route without layers': {
     workPerRequest: 0,
