@@ -123,11 +123,14 @@ export class ResponseGate implements Gate, Holder {
   #hold (steps: readonly Step[], sendingOn: AnyReply, payload: unknown, done: OnSendDone): void {
     const { holding } = this
     const { reply, watcher } = this.#exchange
-    if (holding === undefined && reply!.sent) return watcher.write(reply!.raw, payload, done)
-    // A second response can be on its way here before the first is held, behind a slow hook.
-    if (holding !== undefined && sendingOn !== holding.replacement) return holding.holds(payload) ? undefined : discard(payload)
-    this.#held = holding ?? new HeldResponse(reply!, steps, this)
-    this.#held.begin(payload, watcher.lastError, done)
+    if (holding === undefined && reply!.sent) {
+      watcher.write(reply!.raw, payload, done)
+    } else if (holding === undefined || sendingOn === holding.replacement) {
+      this.#held = holding ?? new HeldResponse(reply!, steps, this)
+      this.#held.begin(payload, watcher.lastError, done)
+    } else if (!holding.holds(payload)) {
+      discard(payload) // a second response, which was behind a slow hook when the first was held
+    }
   }
 
   #endLayers (error: unknown): void {

@@ -104,19 +104,23 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
   /** A response has reached our `onSend` hook. */
   passResponse (reply: AnyReply, payload: unknown, done: OnSendDone): void {
     this.#onResponseBegun(reply, payload)
-    if (this.gate === undefined) this.watcher.write(reply.raw, payload, done)
-    else this.gate.pass(reply, payload, done)
+    if (this.gate === undefined) {
+      if (!this.watcher.write(reply.raw, payload, done)) noteSend(this.request)
+    } else {
+      noteSend(this.request)
+      this.gate.pass(reply, payload, done)
+    }
   }
 
   passUnsent (done: () => void): void {
     this.#onResponseBegun(this.reply!, undefined)
+    noteSend(this.request)
     if (this.gate === undefined) done()
     else this.gate.passUnsent(done)
   }
 
   #onResponseBegun (reply: AnyReply, payload: unknown): void {
     const { request, watcher } = this
-    noteSend(request)
     watcher.onResponseBegun()
     if (watcher.error !== undefined) watcher.noteStatus(reply, payload)
     if (request[kResult] === undefined) this.#run?.captureHookContext()

@@ -72,11 +72,13 @@ export class OutcomeWatcher {
     return { ok: statusCode >= 100 && statusCode < 400 && statusCode !== this.#statusBeforeError, statusCode, aborted, error: this.error }
   }
 
-  /** Lets the payload go on to the remaining `onSend` hooks and the socket. */
-  write (raw: AnyReply['raw'], payload: unknown, done: OnSendDone): void {
+  /** Lets the payload go on to the remaining `onSend` hooks and the socket. Returns whether that has ended the response. */
+  write (raw: AnyReply['raw'], payload: unknown, done: OnSendDone): boolean {
     const webStream = typeof payload === 'object' ? this.#watchStream(payload) : undefined
     done(null, payload)
-    if (!raw.writableEnded) this.#followWrite(raw, webStream)
+    if (raw.writableEnded) return true
+    this.#followWrite(raw, webStream)
+    return false
   }
 
   #followWrite (raw: AnyReply['raw'], webStream: ReadableStream | undefined): void {

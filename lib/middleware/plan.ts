@@ -95,7 +95,7 @@ function makePlan (scope: FastifyInstance, config: RouteConfig): Plan {
 
 /** The contexts to which `reply.callNotFound()` leads are many, and share the `config` of their not-found handler. */
 const plansByConfig = new Scoped(() => new Map<RouteConfig, Plan>())
-const plansByRoute = new WeakMap<Route, Plan>()
+const kPlan = Symbol('fastify-defer.plan')
 
 function planFor (scope: FastifyInstance, config: RouteConfig): Plan {
   const plans = plansByConfig.own(scope)
@@ -107,8 +107,6 @@ export function planOf ({ server, config }: RouteContext): Plan {
   return planFor(server, config)
 }
 
-export function planOfRoute (route: Route): Plan {
-  let plan = plansByRoute.get(route)
-  if (plan === undefined) plansByRoute.set(route, plan = planFor(route.scope, route.context.config))
-  return plan
+export function planOfRoute (route: Route & { [kPlan]?: Plan }): Plan {
+  return (route[kPlan] ??= planFor(route.scope, route.context.config))
 }
