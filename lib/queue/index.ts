@@ -1,7 +1,7 @@
 import type * as types from '../../types/queue'
 import { dispatch } from './dispatch'
 import { plugin } from './plugin'
-import { createWorker } from './worker'
+import { createWorker } from './worker/worker'
 
 const fastifyQueue = Object.assign(plugin, {
   default: plugin,

@@ -2,7 +2,7 @@ import type { Logger } from '../../../types/core'
 import type { Connection } from '../../../types/queue'
 import type { Backend } from './backend'
 import { targetOf } from './connection'
-import { PostgresBackend } from './postgres'
+import { PostgresBackend } from './postgres/backend'
 import { RedisBackend } from './redis'
 
 /** Loads the packages that `connection` needs. It does not connect yet. */

@@ -1,10 +1,10 @@
 import { Socket } from 'node:net'
 import type { Queue, Telemetry } from 'bullmq'
 import type { ClientConfig } from 'pg'
-import type { Logger } from '../../../types/core'
-import { noop } from '../../support/async'
-import { addOne, Backend, type NewJob, type Producer, type WorkerLink } from './backend'
-import { loadPg } from './peers'
+import type { Logger } from '../../../../types/core'
+import { noop } from '../../../support/async'
+import { addOne, Backend, type NewJob, type Producer, type WorkerLink } from '../backend'
+import { loadPg } from '../peers'
 
 const CONNECT_TIMEOUT = 10_000
 

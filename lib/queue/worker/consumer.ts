@@ -1,7 +1,7 @@
 import type { Job as StoredJob, Worker as BullWorker, WorkerOptions } from 'bullmq'
-import { atMost, nextTurn, noop } from '../support/async'
-import { InvalidOption } from '../support/errors'
-import type { Backend, WorkerLink } from './backends/backend'
+import { atMost, nextTurn, noop } from '../../support/async'
+import { InvalidOption } from '../../support/errors'
+import type { Backend, WorkerLink } from '../backends/backend'
 
 /** The wait after a failure to start or to fetch a job. */
 const RETRY_DELAY = 1_000
