@@ -107,6 +107,11 @@ export interface QueueOptions {
    * @default 100_000
    */
   maxWaiting?: number
+  /**
+   * The most connections that it holds on PostgreSQL.
+   * @default 10
+   */
+  poolSize?: number
   /** BullMQ's `telemetry`, such as a `BullMQOtel`. */
   telemetry?: object
   /**
@@ -116,7 +121,7 @@ export interface QueueOptions {
   fake?: boolean
 }
 
-export interface WorkerOptions extends Pick<QueueOptions, 'jobs' | 'queueName' | 'enqueueTimeout' | 'maxPayloadBytes' | 'telemetry'> {
+export interface WorkerOptions extends Pick<QueueOptions, 'jobs' | 'queueName' | 'enqueueTimeout' | 'maxPayloadBytes' | 'poolSize' | 'telemetry'> {
   connection: Connection
   /**
    * Jobs that run at once.
@@ -137,6 +142,8 @@ export interface WorkerOptions extends Pick<QueueOptions, 'jobs' | 'queueName' |
 }
 
 export interface Worker {
+  /** Whether it can take jobs, for a liveness probe. It is false until it has connected, and once it is closing. */
+  readonly isHealthy: boolean
   /** Takes no more jobs, waits up to `shutdownTimeout` for the running ones, and disconnects. */
   close (): Promise<void>
 }

@@ -1,6 +1,6 @@
+import { AsyncResource } from 'node:async_hooks'
 import type { JobHandler } from '../../types/queue'
 import { describeWork, functionName, logProblem, report, runCommand, Scheduler, type Label, type Source } from '../add-on'
-import { untilAborted } from '../support/async'
 import { Timeout } from '../support/errors'
 import { isMute } from '../support/logger'
 import { toJson } from './json'
@@ -8,7 +8,7 @@ import type { Origin } from './stores/store'
 
 export const UNREADABLE = 'The job threw something that cannot be shown as text. Throw an Error.'
 
-export interface Attempt {
+export interface AttemptOptions {
   readonly handler: JobHandler
   readonly name: string
   readonly id: string
@@ -16,8 +16,6 @@ export interface Attempt {
   readonly attempt: number
   readonly maxResultBytes: number | undefined
   readonly origin: Origin
-  /** Aborts when a shutdown gives up on the job. */
-  readonly shutdown: AbortSignal
   /** Milliseconds for the handler; 0 is no limit. */
   readonly timeout: number
 }
@@ -41,31 +39,61 @@ export function logRetry (source: Source, err: unknown, label: Label, attempt: n
   if (!isMute(source.log)) logProblem(source, 'warn', { err, ...label, attempt }, 'job failed and will be tried again')
 }
 
-/** Runs a job's handler once, then what it deferred and dispatched. Settles when it is aborted, even if the handler does not. */
-export async function runAttempt ({ handler, name, id, payload, attempt, maxResultBytes, origin, shutdown, timeout }: Attempt): Promise<Kept | undefined> {
-  const { reqId, scope, routeName, request, settings } = origin
-  const label = { job: name, function: functionName(handler) }
-  // In process the request's logger has the id already, and `console` has no children.
-  const log = origin.log.child?.({ job: name, jobId: id, ...(request === undefined && reqId !== undefined && { reqId }) }) ?? origin.log
-  const source = { log, request, routeName, scope, reqId, isJob: true }
+/** One run of a job's handler, then of what it deferred and dispatched. */
+export class Attempt {
+  /** Settles when it times out or is abandoned, even if the handler does not. */
+  readonly result: Promise<Kept | undefined>
+  isAbandoned = false
+  /** Its callbacks have a scheduler of their own, because the attempt occupies the slot that they would wait for. */
+  readonly #scheduler = new Scheduler()
+  /** Made on demand: it costs more than all the rest of an attempt. */
+  #controller: AbortController | undefined
+  #interrupt!: (reason: Error) => void
 
-  // Its callbacks have a scheduler of their own, because the attempt occupies the slot that they would wait for.
-  const scheduler = new Scheduler()
-  const controller = new AbortController()
-  const { signal } = controller
-  shutdown.addEventListener('abort', () => {
-    controller.abort(shutdown.reason)
-    scheduler.close()
-  })
-  const timer = timeout > 0 ? setTimeout(() => controller.abort(new Timeout(describeWork(label, source), timeout)), timeout) : undefined
-  const runHandler = (): Promise<unknown> => untilAborted(signal, () => handler(payload, { signal, id, attempt, log })).finally(() => clearTimeout(timer))
-  const result = await runCommand(runHandler, { scheduler, settings, source })
+  constructor (options: AttemptOptions) {
+    // In a context of its own, what it enters reaches no other job.
+    this.result = new AsyncResource('fastify-defer').runInAsyncScope(this.#run, this, options)
+  }
 
-  try {
-    return maxResultBytes === undefined ? undefined : { json: toJson('result', name, result, maxResultBytes) }
-  } catch (error) {
-    // The work is done, so this must not bring another attempt.
-    report(source, settings.onError, error, label, 'the result of a job could not be kept')
-    return { error: messageOf(error) }
+  /** A shutdown gives up on it. */
+  abandon (reason: Error): void {
+    this.isAbandoned = true
+    this.#abort(reason)
+    this.#scheduler.close()
+  }
+
+  #abort (reason: Error): void {
+    this.#interrupt(reason)
+    ;(this.#controller ??= new AbortController()).abort(reason)
+  }
+
+  #run ({ handler, name, id, payload, attempt, maxResultBytes, origin, timeout }: AttemptOptions): Promise<Kept | undefined> {
+    const { reqId, scope, routeName, request, settings } = origin
+    const label = { job: name, function: functionName(handler) }
+    // In process the request's logger has the id already, and `console` has no children.
+    const log = origin.log.child?.(request === undefined && reqId !== undefined ? { job: name, jobId: id, reqId } : { job: name, jobId: id }) ?? origin.log
+    const source = { log, request, routeName, scope, reqId, isJob: true }
+    const signalOf = (): AbortSignal => (this.#controller ??= new AbortController()).signal
+    const context = { get signal () { return signalOf() }, id, attempt, log }
+
+    const runHandler = (): Promise<unknown> => {
+      const handled = new Promise((resolve, reject) => {
+        this.#interrupt = reject
+        Promise.resolve(handler(payload, context)).then(resolve, reject)
+      })
+      if (timeout === 0) return handled
+      const timer = setTimeout(() => this.#abort(new Timeout(describeWork(label, source), timeout)), timeout)
+      return handled.finally(() => clearTimeout(timer))
+    }
+
+    return runCommand(runHandler, { scheduler: this.#scheduler, settings, source }).then((result) => {
+      try {
+        return maxResultBytes === undefined ? undefined : { json: toJson('result', name, result, maxResultBytes) }
+      } catch (error) {
+        // The work is done, so this must not bring another attempt.
+        report(source, settings.onError, error, label, 'the result of a job could not be kept')
+        return { error: messageOf(error) }
+      }
+    })
   }
 }

@@ -34,6 +34,16 @@ export const MissingPeer = createError<[string, string, string, string]>(
   "The option 'connection' needs the package %s, from version %s on, but %s. Install it with: npm install %s"
 )
 
+export const UnsupportedBullMq = createError<[string]>(
+  'FST_DEFER_UNSUPPORTED_BULLMQ',
+  'This version of BullMQ lacks %s, which fastify-defer relies on. Upgrade fastify-defer, or go back to an earlier BullMQ.'
+)
+
+export const Crashed = createError<[number]>(
+  'FST_DEFER_WORKER_CRASHED',
+  'The worker died or lost its lock in this job %d times, which has used up its attempts. Find out whether the job itself ends or blocks the process.'
+)
+
 export const TooManyWaiting = createError<[number]>(
   'FST_DEFER_DROPPED',
   'A job was dropped because %d jobs are waiting in this process. Raise maxWaiting, or store the jobs with the option connection.',

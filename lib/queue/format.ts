@@ -1,7 +1,8 @@
 import { createHash } from 'node:crypto'
-import type { JobsOptions } from 'bullmq'
+import type { Job as BullJob, JobsOptions } from 'bullmq'
+import type { JobRecord, JobState } from '../../types/queue'
 import { describe } from '../support/validate'
-import { UnknownFormat } from './errors'
+import { Crashed, UnknownFormat } from './errors'
 import type { Job } from './job'
 import { fromJson } from './json'
 
@@ -28,14 +29,27 @@ export interface StoredJob {
   readonly opts: JobsOptions
 }
 
+/** Which of the jobs with one key is the later. */
+export interface DebounceStamp {
+  readonly key: string
+  /** Microseconds since 1970, and never the same twice in one process. */
+  readonly at: number
+}
+
+let lastStamp = 0
+
 /** With `asText`, the payload stays a string. PostgreSQL's `jsonb` would reorder its keys, and refuses some characters. */
 export function encode (job: Job, reqId: string | undefined, asText: boolean): StoredJob {
-  const { id, name, json, attempts, backoff, delay, priority, debounce, maxResultBytes } = job
+  const { id, name, json, attempts, backoff, delay, priority, maxResultBytes } = job
   const opts: JobsOptions = { jobId: toStoredId(id), attempts, backoff }
+  let debounce: DebounceStamp | undefined
   if (delay > 0) opts.delay = delay
   if (priority > 0) opts.priority = priority
-  if (debounce !== undefined) opts.deduplication = { id: createHash('sha256').update(debounce.key).digest('base64url'), ttl: debounce.ms, extend: true, replace: true }
-  const data = asText ? { v: VERSION, json, reqId, maxResultBytes } : { v: VERSION, payload: fromJson(json), reqId, maxResultBytes }
+  if (job.debounce !== undefined) {
+    debounce = { key: createHash('sha256').update(job.debounce.key).digest('base64url'), at: lastStamp = Math.max(Date.now() * 1_000, lastStamp + 1) }
+    opts.deduplication = { id: debounce.key, ttl: job.debounce.ms, extend: true, replace: true }
+  }
+  const data = asText ? { v: VERSION, json, reqId, maxResultBytes, debounce } : { v: VERSION, payload: fromJson(json), reqId, maxResultBytes, debounce }
   return { name, data, opts }
 }
 
@@ -47,4 +61,28 @@ export function decode (data: unknown): { payload: unknown, maxResultBytes: numb
 
 export function reqIdOf (data: unknown): string | undefined {
   return Object(data).reqId
+}
+
+/** A job that was stored without a stamp has BullMQ's own key and time. */
+export function debounceStampOf ({ data, deduplicationId, timestamp, opts }: BullJob): DebounceStamp | undefined {
+  return data.debounce ?? (opts.deduplication?.replace === true ? { key: deduplicationId, at: timestamp * 1_000 } : undefined)
+}
+
+export type Progress = Pick<BullJob, 'id' | 'name' | 'attemptsMade' | 'attemptsStarted' | 'stalledCounter' | 'returnvalue' | 'failedReason'>
+
+/** The attempts that ended with their worker. A retry by hand resets BullMQ's count of starts, and not that of stalls. */
+export function crashesOf ({ stalledCounter, attemptsStarted, attemptsMade }: Progress, isRunning: boolean): number {
+  return Math.max(Math.min(stalledCounter, attemptsStarted - attemptsMade - Number(isRunning)), 0)
+}
+
+const states: Record<string, JobState> = { active: 'running', completed: 'completed', failed: 'failed' }
+
+export function recordOf (job: Progress, storedState: string): JobRecord {
+  const state = states[storedState] ?? 'waiting'
+  const kept: { json?: string, error?: string } = state === 'completed' ? Object(job.returnvalue) : {}
+  const crashes = crashesOf(job, state === 'running')
+  // To BullMQ, giving up on a job that keeps crashing is one more attempt.
+  const isGivenUp = crashes > 0 && job.failedReason === new Crashed(crashes).message
+  const attempts = job.attemptsMade + crashes + Number(state === 'running' && job.attemptsStarted > job.attemptsMade) - Number(isGivenUp)
+  return { id: fromStoredId(job.id!), name: job.name, state, attempts, result: fromJson(kept.json), error: kept.error ?? job.failedReason ?? undefined }
 }

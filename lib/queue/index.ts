@@ -1,4 +1,5 @@
 import type * as types from '../../types/queue'
+import { migrate } from './backends/open'
 import { dispatch } from './dispatch'
 import { plugin } from './plugin'
 import { createWorker } from './worker/worker'
@@ -7,6 +8,7 @@ const fastifyQueue = Object.assign(plugin, {
   default: plugin,
   fastifyQueue: plugin,
   createWorker,
+  migrate,
   dispatch: dispatch as unknown as types.Dispatch<fastifyQueue.Jobs, types.JobHandle>
 })
 
@@ -50,3 +52,4 @@ export = fastifyQueue
 module.exports.fastifyQueue = plugin
 module.exports.createWorker = createWorker
 module.exports.dispatch = dispatch
+module.exports.migrate = migrate

@@ -10,6 +10,7 @@ export const defaults = {
   enqueueTimeout: 2_000,
   maxPayloadBytes: 1024 * 1024,
   maxWaiting: 100_000,
+  poolSize: 10,
   fake: false
 } as const
 
@@ -83,6 +84,7 @@ const sharedRules = {
     accepts: (value) => is.milliseconds.accepts(value) && (value as number) >= 1
   },
   maxPayloadBytes: is.limit,
+  poolSize: is.count,
   telemetry: {
     takes: "BullMQ's telemetry, such as new BullMQOtel(...) from bullmq-otel",
     accepts: (value) => ['tracer', 'contextManager'].every((key) => key in Object(value))

@@ -16,10 +16,10 @@ import { InProcessStore } from './stores/in-process'
 import type { Store } from './stores/store'
 
 function openStore (fastify: FastifyInstance, options: QueueOptions, handlers: Map<string, JobHandler>): Store {
-  const { fake, connection, queueName, enqueueTimeout, maxWaiting, telemetry } = { ...defaults, ...options }
+  const { fake, connection, queueName, poolSize, enqueueTimeout, maxWaiting, telemetry } = { ...defaults, ...options }
   if (fake) return new FakeStore()
   if (connection === undefined) return new InProcessStore(handlers, schedulerOf(fastify)!, maxWaiting)
-  const store = new BullMqStore(openBackend(connection, queueName, fastify.log), enqueueTimeout, telemetry)
+  const store = new BullMqStore(openBackend({ connection, queueName, poolSize }, fastify.log), enqueueTimeout, telemetry)
   store.connect()
   return store
 }

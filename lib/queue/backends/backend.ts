@@ -5,8 +5,6 @@ import type { StoredJob } from '../format'
 import { loadBullMq } from './peers'
 
 export interface NewJob extends StoredJob {
-  /** The same object for all the jobs of one request, command or attempt. */
-  readonly origin: object
   /** With telemetry, this runs a function in the async context of the job's `dispatch`. */
   inContext<Result> (fn: () => Result): Result
 }
@@ -20,19 +18,33 @@ export function addOne (queue: Queue, { name, data, opts, inContext }: NewJob): 
 
 /** A connection for storing jobs. It fails at once while the server is down, and comes back by itself. */
 export interface Producer {
+  /** How many calls of `add` are worth having under way at once. */
+  readonly width: number
   /** Waits for at most one attempt to connect. */
   use<Result> (fn: (queue: Queue) => Promise<Result>): Promise<Result>
-  /** Keeps the jobs of each origin in order. */
+  /** Keeps the jobs in order. A debounced one comes alone. */
   add (queue: Queue, jobs: NewJob[]): Promise<unknown>
-  /** Drops the connection, and makes another. */
+  /** A mark is a short text that workers share, beside the jobs. */
+  readMark (queue: Queue, key: string): Promise<string | undefined>
+  /** Sets it for `ms`, if it is still `from`. */
+  swapMark (queue: Queue, key: string, from: string | undefined, to: string, ms: number): Promise<boolean>
+  /** A call was not answered in time. */
   reset (): void
   close (): Promise<void>
 }
 
-/** What BullMQ's `Worker` needs to reach the server. */
+/** What BullMQ's `Worker` needs to reach the server. Its connections can be replaced under the jobs that are running. */
 export interface WorkerLink {
-  readonly options: Pick<WorkerOptions, 'connection' | 'skipVersionCheck'>
+  readonly options: WorkerOptions
   readonly factory?: any
+  /** False while it is known to have no connection. */
+  readonly isUp: boolean
+  /** What the server has failed to do if `check` hangs, other than to answer. */
+  readonly stall?: string | undefined
+  /** Resolves if a new job would reach the worker and its result could be written. */
+  check (): Promise<unknown>
+  reconnect (): void
+  onFinished? (state: 'completed' | 'failed'): void
   disconnect (): void
 }
 
@@ -47,16 +59,29 @@ export abstract class Backend {
   protected abstract readonly noise: RegExp | undefined
   readonly #log: Logger
   #problem: Error | undefined
+  #isClosed = false
 
   constructor (driver: string, log: Logger) {
     this.bullMq = loadBullMq(driver)
     this.#log = log
   }
 
-  abstract openProducer (telemetry: Telemetry | undefined): Producer
+  abstract openProducer (telemetry: Telemetry | undefined, timeout: number): Producer
 
-  /** `lastFailure` is why the previous worker could not start. */
-  abstract openWorkerLink (lastFailure: Error | undefined): WorkerLink
+  /** `onTrouble` asks for a check at once. `lastFailure` is why the previous worker could not start. */
+  abstract openWorkerLink (options: Partial<WorkerOptions>, onTrouble: (error: Error) => void, lastFailure: Error | undefined): WorkerLink
+
+  /** Sets up what the server needs, if anything. */
+  async migrate (): Promise<void> {}
+
+  /** What fails from now on was cut short by us. */
+  close (): void {
+    this.#isClosed = true
+  }
+
+  warn (message: string): void {
+    logProblem({ log: this.#log } as Source, 'warn', {}, `fastify-defer: ${message}`)
+  }
 
   /** Why the server cannot be reached at present. */
   get problem (): Error | undefined {
@@ -72,7 +97,7 @@ export abstract class Backend {
 
   /** An outage repeats its error with every reconnection, so only a change is logged. */
   readonly onProblem = (error: Error): void => {
-    if (this.noise?.test(error.message) === true) return
+    if (this.#isClosed || this.noise?.test(error.message) === true) return
     const err = this.redact(error)
     if (err.message !== this.#problem?.message) logProblem({ log: this.#log } as Source, 'error', { err }, `fastify-defer: ${this.name} error`)
     this.#problem = err

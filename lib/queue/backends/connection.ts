@@ -6,7 +6,7 @@ import * as is from '../../support/validate'
 export type Target =
   | { readonly kind: 'options', readonly options: RedisOptions }
   | { readonly kind: 'client', readonly client: Redis | Cluster }
-  | { readonly kind: 'postgres', readonly url: URL }
+  | { readonly kind: 'postgres', readonly url: string }
 
 const numbers = /^(port|db|family|protocol|keepAlive|\w+Timeout|max\w+)$/
 const texts = /^(username|password|host|path|name|role|connectionName|sentinel(Username|Password))$/
@@ -41,9 +41,10 @@ function fromOptions (given: Record<string, unknown>): Target {
 /** Throws for anything that `connectionRule` does not accept. */
 export function targetOf (connection: unknown): Target {
   if (typeof connection === 'string') {
+    const text = connection.trim()
+    // pg also takes a raw `%`, and a URL without a host, as for a socket.
+    if (/^postgres(ql)?:\/\//i.test(text) && URL.canParse(text.replace('@/', '@localhost/'))) return { kind: 'postgres', url: text }
     const url = new URL(connection)
-    decodeURIComponent(url.username + url.password)
-    if (/^postgres(ql)?:$/.test(url.protocol) && url.href.includes('://')) return { kind: 'postgres', url }
     if (/^rediss?:$/.test(url.protocol)) return fromOptions(redisOptionsOf(url))
   } else if (is.isRecord(connection)) {
     if (typeof connection.defineCommand !== 'function') return fromOptions(connection)

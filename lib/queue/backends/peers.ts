@@ -1,4 +1,4 @@
-import { MissingPeer } from '../errors'
+import { MissingPeer, UnsupportedBullMq } from '../errors'
 
 // The optional peers. Each `require` names its package and stands in a `try` of its own:
 // a bundler then includes the package if it is installed, and does not fail if it is not.
@@ -29,4 +29,10 @@ export function loadPg (): typeof import('pg') {
   let loaded: Loaded
   try { loaded = { module: require('pg'), version: require('pg/package.json').version } } catch (cause) { loaded = { cause } }
   return check('pg', 'bullmq pg', loaded)
+}
+
+/** For the methods of BullMQ's that we override, which would otherwise go uncalled in silence. */
+export function expectMethods (Class: { prototype: object } | undefined, name: string, methods: string[]): void {
+  const missing = methods.find((method) => typeof Object(Class?.prototype)[method] !== 'function')
+  if (missing !== undefined) throw new UnsupportedBullMq(`the method ${name}#${missing}`)
 }

@@ -1,4 +1,4 @@
-import type { Queue, Telemetry } from 'bullmq'
+import type { Queue, Telemetry, WorkerOptions } from 'bullmq'
 import type { Cluster, Redis, RedisOptions } from 'ioredis'
 import type { Logger } from '../../../types/core'
 import { nextMicrotask, noop } from '../../support/async'
@@ -7,6 +7,8 @@ import type { Target } from './connection'
 import { loadIoredis } from './peers'
 
 const MAX_RECONNECT_DELAY = 500
+
+const kOnReady = Symbol('fastify-defer.onReady')
 
 type Client = Redis | Cluster
 
@@ -58,7 +60,7 @@ export class RedisBackend extends Backend {
     return new RedisProducer(client, queue.on('error', noop), this) // its errors are those of the client
   }
 
-  openWorkerLink (lastFailure: Error | undefined): WorkerLink {
+  openWorkerLink (options: Partial<WorkerOptions>, _onTrouble: unknown, lastFailure: Error | undefined): WorkerLink {
     const client = this.#connect({ enableOfflineQueue: true, maxRetriesPerRequest: null }, 2)
     const clients = [client]
     // BullMQ's worker opens a second connection, and leaves it open if its constructor then throws.
@@ -66,14 +68,22 @@ export class RedisBackend extends Backend {
     client.duplicate = ((...args: unknown[]) => clients[clients.push(this.#guard(duplicate(...args))) - 1]) as never
     return {
       // The check needs INFO. Without it BullMQ takes Redis to be old, and times delays only to the second.
-      options: { connection: client, ...(lastFailure?.message.includes('NOPERM') && { skipVersionCheck: true }) },
+      options: { ...options, connection: client, ...(lastFailure?.message.includes('NOPERM') && { skipVersionCheck: true }) },
+      get isUp () { return client.status === 'ready' },
+      // A write finds a replica too. BullMQ itself drops a blocking connection that is silent, but may then wait for ever for the next.
+      check: () => Promise.all([client.del(`bull:${this.queueName}:probe`), ...clients.slice(1).map(whenReady)]),
+      reconnect: () => clients.forEach((each) => each.status === 'end' ? each.connect().catch(noop) : each.disconnect(true)),
       disconnect: () => clients.forEach((each) => each.disconnect())
     }
   }
 
   /** `afterDemotion` is for ioredis: 1 to reconnect, 2 to send the command again as well. */
   #connect (required: RedisOptions, afterDemotion: 1 | 2): Client {
-    const reconnectOnError = (error: Error): boolean | 1 | 2 => isDemoted(error) ? afterDemotion : this.#options.reconnectOnError?.(error) ?? false
+    const reconnectOnError = (error: Error): boolean | 1 | 2 => {
+      if (!isDemoted(error)) return this.#options.reconnectOnError?.(error) ?? false
+      this.onProblem(new Error('the server is read-only, as a replica is'))
+      return afterDemotion
+    }
     const client = this.#guard(this.#create({ ...required, reconnectOnError, lazyConnect: false, disconnectTimeout: 0 }))
     return client.on('ready', () => isReady(client) && this.onConnected())
   }
@@ -91,11 +101,21 @@ function isReady (client: Client): boolean {
   return client.status === 'ready' && (isCluster(client) || client.stream.writable)
 }
 
+/** Only the latest check waits, so that an outage piles up no listeners. */
+function whenReady (client: Client & { [kOnReady]?: () => void }): Promise<void> | undefined {
+  if (client[kOnReady] !== undefined) client.off('ready', client[kOnReady])
+  if (client.status !== 'ready') return new Promise((resolve) => client.once('ready', client[kOnReady] = resolve))
+}
+
+const SWAP_MARK = "if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return 0 end redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3]) return 1"
+
 class RedisProducer implements Producer {
+  readonly width = 512
   readonly #client: Client
   readonly #queue: Queue
   readonly #backend: Backend
   #connecting: Promise<void> | undefined
+  #isCorked = false
 
   constructor (client: Client, queue: Queue, backend: Backend) {
     this.#client = client
@@ -110,13 +130,19 @@ class RedisProducer implements Producer {
 
   /** `addBulk` costs more than it saves, as ioredis copies every BullMQ script onto each pipeline. Corking gives one write too. */
   add (queue: Queue, jobs: NewJob[]): Promise<unknown> {
-    const { stream } = this.#client as Partial<Redis>
-    stream?.cork()
-    // A tick that a microtask schedules runs once all the microtasks have, and with them BullMQ's writes.
-    nextMicrotask().then(() => process.nextTick(() => stream?.uncork()))
-    return Promise.all(jobs.map((job) => addOne(queue, job)))
+    if (!this.#isCorked) this.#cork()
+    return jobs.length === 1 ? addOne(queue, jobs[0]!) : Promise.all(jobs.map((job) => addOne(queue, job)))
   }
 
+  async readMark (queue: Queue, key: string): Promise<string | undefined> {
+    return await this.#client.get(queue.toKey(key)) ?? undefined
+  }
+
+  async swapMark (queue: Queue, key: string, from: string | undefined, to: string, ms: number): Promise<boolean> {
+    return await this.#client.eval(SWAP_MARK, 1, queue.toKey(key), from ?? '', to, ms) === 1
+  }
+
+  /** Answers come in order, so all that follows on this connection would be late too. */
   reset (): void {
     this.#client.disconnect(true)
   }
@@ -124,6 +150,17 @@ class RedisProducer implements Producer {
   async close (): Promise<void> {
     await this.#queue.close()
     this.#client.disconnect()
+  }
+
+  #cork (): void {
+    const { stream } = this.#client as Partial<Redis>
+    this.#isCorked = true
+    stream?.cork()
+    // A tick that a microtask schedules runs once all the microtasks have, and with them BullMQ's writes.
+    nextMicrotask().then(() => process.nextTick(() => {
+      this.#isCorked = false
+      stream?.uncork()
+    }))
   }
 
   /** Waiting for one attempt carries a request over the boot or a dropped connection, yet fails it soon in an outage. */

@@ -1,44 +1,18 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import type { Queue, Telemetry } from 'bullmq'
-import type { JobRecord, JobState } from '../../../types/queue'
-import { nextMicrotask, nextTurn } from '../../support/async'
-import type { Kept } from '../attempt'
-import { QueueUnavailable } from '../errors'
-import { encode, toStoredId } from '../format'
-import type { Job } from '../job'
-import { fromJson } from '../json'
+import type { JobRecord } from '../../../types/queue'
 import type { Backend, NewJob, Producer } from '../backends/backend'
+import { within } from '../deadline'
+import { QueueUnavailable } from '../errors'
+import { encode, recordOf, toStoredId } from '../format'
+import type { Job } from '../job'
+import { Line } from './line'
 import type { Origin, Store } from './store'
 
-/** Larger batches save few system calls, and leave the server idle while the next one fills. */
-const BATCH_SIZE = 16
-
-/** A timer that is later than this shows that the event loop was blocked. */
-const BLOCKED = 50
-
-/** The time that the server then gets for an answer that we could not have read. */
-const GRACE = 500
-
-const states: Record<string, JobState> = { active: 'running', completed: 'completed', failed: 'failed' }
+/** So many jobs of one request go in one write, under one deadline. */
+const CHUNK_SIZE = 64
 
 const inAnyContext = <Result>(fn: () => Result): Result => fn()
-
-/** The jobs of one turn of the event loop. They share one write and one deadline. */
-interface Batch {
-  readonly jobs: NewJob[]
-  readonly stored: Promise<unknown>
-  flush (): void
-}
-
-/** Calls `listener` after `ms` in which an answer could have been read. Returns the undo. */
-function onDeadline (ms: number, listener: () => void): () => void {
-  const due = performance.now() + ms
-  let timer = setTimeout(() => {
-    // Timers run before sockets are read, so even an answer that has long been there needs one more turn.
-    timer = setTimeout(listener, performance.now() - due > BLOCKED ? Math.min(ms, GRACE) : 1)
-  }, ms)
-  return () => clearTimeout(timer)
-}
 
 /** Stores jobs through BullMQ, or says within a deadline that it could not. */
 export class BullMqStore implements Store {
@@ -47,7 +21,8 @@ export class BullMqStore implements Store {
   readonly #timeout: number
   readonly #telemetry: Telemetry | undefined
   #producer: Producer | undefined
-  #batch: Batch | undefined
+  #line: Line<NewJob> | undefined
+  #answeredAt = 0
   #isClosed = false
 
   constructor (backend: Backend, timeout: number, telemetry: object | undefined) {
@@ -58,69 +33,62 @@ export class BullMqStore implements Store {
 
   /** Without this call, it connects when it is first needed. */
   connect (): Producer {
-    return (this.#producer ??= this.#backend.openProducer(this.#telemetry))
+    return (this.#producer ??= this.#backend.openProducer(this.#telemetry, this.#timeout))
   }
 
   add (job: Job, origin: Origin): Promise<unknown> {
-    const batch = this.#batch ??= this.#newBatch()
-    const { name, data, opts } = encode(job, origin.reqId, this.#backend.keepsJsonAsText)
-    // A batch serves many requests, and each job's span belongs to the trace of its own.
-    const inContext = this.#telemetry === undefined ? inAnyContext : AsyncLocalStorage.snapshot()
-    // The microtask keeps the jobs of one request together, and so in order.
-    if (batch.jobs.push({ name, data, opts, origin, inContext }) === BATCH_SIZE) nextMicrotask().then(batch.flush)
-    return batch.stored
+    if (this.#isClosed) return this.#refuse(new Error('the app has closed'))
+    const line = this.#line ??= new Line(this.connect().width, (jobs, since) => this.use((queue, producer) => producer.add(queue, jobs), since))
+    const stored = this.#encode(job, origin)
+    // The jobs of one key go in order whoever dispatched them, so that the last one wins.
+    return job.debounce === undefined ? line.add(origin, stored, CHUNK_SIZE) : line.add(job.debounce.key, stored, 1)
   }
 
   get (id: string): Promise<JobRecord | undefined> {
-    return this.#withQueue(async (queue) => {
+    return this.use(async (queue) => {
       // In this order, a job that is seen as completed has its result.
-      const stored = await queue.getJobState(toStoredId(id))
+      const state = await queue.getJobState(toStoredId(id))
       const job = await queue.getJob(toStoredId(id))
-      if (job === undefined) return
-      const state = states[stored] ?? 'waiting'
-      const kept: Kept = state === 'completed' ? Object(job.returnvalue) : {}
-      const attempts = job.attemptsMade + Number(state === 'running' && job.attemptsStarted > job.attemptsMade)
-      return { id, name: job.name, state, attempts, result: fromJson(kept.json), error: kept.error ?? job.failedReason ?? undefined }
+      return job && recordOf(job, state)
     })
   }
 
   async close (): Promise<void> {
     this.#isClosed = true
+    this.#backend.close()
     await this.#producer?.close()
   }
 
-  #newBatch (): Batch {
-    const jobs: NewJob[] = []
-    let flush!: () => void
-    const stored = new Promise((resolve) => {
-      flush = () => {
-        if (this.#batch?.jobs !== jobs) return
-        this.#batch = undefined
-        resolve(this.#withQueue((queue) => this.#producer!.add(queue, jobs)))
-      }
-    })
-    nextTurn().then(flush)
-    return { jobs, stored, flush }
+  /** The time in line counts against the deadline only for as long as the server has answered nobody. */
+  use<Result> (fn: (queue: Queue, producer: Producer) => Promise<Result>, since = performance.now()): Promise<Result> {
+    if (this.#isClosed) return this.#refuse(new Error('the app has closed'))
+    const producer = this.connect()
+    const left = Math.ceil(Math.max(since, this.#answeredAt) + this.#timeout - performance.now())
+    let hasAsked = false
+    const onLate = (): Error => {
+      if (hasAsked) producer.reset()
+      return new Error(`${this.#backend.name} did not answer within ${this.#timeout} ms`)
+    }
+    if (left <= 0) return this.#refuse(onLate())
+
+    return within(left, onLate, (isLate) => producer.use((queue) => {
+      // Nothing is sent for a request that has had its 503.
+      if (isLate()) return Promise.reject(new Error('too late'))
+      hasAsked = true
+      return fn(queue, producer)
+    })).then((result) => {
+      this.#answeredAt = performance.now()
+      return result
+    }, (cause) => this.#refuse(cause))
   }
 
-  #withQueue<Result> (use: (queue: Queue) => Promise<Result>): Promise<Result> {
-    return new Promise<Result>((resolve, reject) => {
-      const fail = (cause: Error): void => reject(new QueueUnavailable({ cause: this.#backend.redact(cause) }))
-      if (this.#isClosed) return fail(new Error('the app has closed'))
-      const producer = this.connect()
-      let state: 'connecting' | 'asked' | 'too late' = 'connecting'
-      const cancelDeadline = onDeadline(this.#timeout, () => {
-        fail(new Error(`${this.#backend.name} did not answer within ${this.#timeout} ms`))
-        // Commands must not pile up on a frozen connection.
-        if (state === 'asked') producer.reset()
-        state = 'too late'
-      })
-      producer.use((queue) => {
-        // Nothing is sent for a request that has had its 503.
-        if (state === 'too late') return Promise.reject(new Error(state))
-        state = 'asked'
-        return use(queue)
-      }).finally(cancelDeadline).then(resolve, fail)
-    })
+  #encode (job: Job, origin: Origin): NewJob {
+    const { name, data, opts } = encode(job, origin.reqId, this.#backend.keepsJsonAsText)
+    // Jobs are sent later, and each one's span belongs to the trace of its own request.
+    return { name, data, opts, inContext: this.#telemetry === undefined ? inAnyContext : AsyncLocalStorage.snapshot() }
+  }
+
+  #refuse (cause: Error): Promise<never> {
+    return Promise.reject(new QueueUnavailable({ cause: this.#backend.redact(cause) }))
   }
 }

@@ -6,6 +6,7 @@ import { List } from '../../support/list'
 import { TooManyWaiting } from '../errors'
 import { handlerOf, type Job } from '../job'
 import { fromJson } from '../json'
+import { Debounced } from './debounced'
 import { History, type Finished } from './history'
 import { LocalJob, type LocalJobOwner } from './local-job'
 import type { Origin, Store } from './store'
@@ -19,8 +20,7 @@ export class InProcessStore implements Store, LocalJobOwner {
   readonly #maxWaiting: number
   readonly #unfinished = new Map<string, LocalJob>()
   readonly #history = new History()
-  /** By key, the latest debounced job and the end of its window. */
-  readonly #debounced = new Map<string, { local: LocalJob, until: number }>()
+  readonly #debounced = new Map<string, Debounced>()
   /** By priority, the jobs that wait only for a slot. */
   readonly #due = new Map<number, List<LocalJob>>()
   #running = 0
@@ -38,8 +38,7 @@ export class InProcessStore implements Store, LocalJobOwner {
       this.scheduler.stats.skipped++
       return
     }
-    const earlier = debounce && this.#debounced.get(debounce.key)
-    if (earlier !== undefined && earlier.local.attempts === 0 && Date.now() < earlier.until) earlier.local.skip()
+    if (debounce !== undefined) this.#debounced.get(debounce.key)?.skipLatest()
 
     const { closed } = this.scheduler
     if (closed || this.#unfinished.size - this.#running >= this.#maxWaiting) {
@@ -51,7 +50,7 @@ export class InProcessStore implements Store, LocalJobOwner {
     await new Promise<void>((resolve) => {
       const local = new LocalJob(job, handlerOf(this.#handlers, name), origin, this, resolve)
       this.#unfinished.set(id, local)
-      if (debounce !== undefined) this.#debounced.set(debounce.key, { local, until: Date.now() + debounce.ms })
+      if (debounce !== undefined) this.#debouncedOf(debounce.key).add(local)
       local.wait(job.delay)
       if (origin.isRequest !== true) resolve()
     })
@@ -82,11 +81,14 @@ export class InProcessStore implements Store, LocalJobOwner {
     const link = list.first!
     list.remove(link)
     if (list.first === undefined) this.#due.delete(priority)
-    if (link.value.state === 'ended') return this.scheduler.release()
+    const local = link.value
+    const debounced = local.job.debounce && this.#debounced.get(local.job.debounce.key)
+    if (local.state === 'ended' || debounced?.admit(local) === false) return this.scheduler.release()
 
     this.#running++
-    link.value.attempt().finally(() => {
+    local.attempt().finally(() => {
       this.#running--
+      for (const heldBack of debounced?.heldBack.splice(0) ?? []) this.onDue(heldBack)
       this.scheduler.release()
     })
   }
@@ -94,7 +96,14 @@ export class InProcessStore implements Store, LocalJobOwner {
   onEnded (local: LocalJob, record: Finished | undefined): void {
     const { id, debounce } = local.job
     this.#unfinished.delete(id)
-    if (debounce !== undefined && this.#debounced.get(debounce.key)?.local === local) this.#debounced.delete(debounce.key)
     if (record !== undefined) this.#history.add(record)
+    if (debounce === undefined) return
+    const { jobs } = this.#debouncedOf(debounce.key)
+    if (jobs.delete(local) && jobs.size === 0) this.#debounced.delete(debounce.key)
+  }
+
+  #debouncedOf (key: string): Debounced {
+    if (!this.#debounced.has(key)) this.#debounced.set(key, new Debounced())
+    return this.#debounced.get(key)!
   }
 }

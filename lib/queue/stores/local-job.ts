@@ -5,7 +5,7 @@ import { functionName, type Loss, type Scheduler, type Unfinished } from '../../
 import { MAX_DELAY } from '../../support/async'
 import { Abandoned } from '../../support/errors'
 import type { Link } from '../../support/list'
-import { logRetry, messageOf, runAttempt, type Kept } from '../attempt'
+import { Attempt, logRetry, messageOf, type Kept } from '../attempt'
 import type { Job } from '../job'
 import { fromJson } from '../json'
 import { MAX_WAIT } from '../options'
@@ -50,7 +50,7 @@ export class LocalJob implements Unfinished {
   /** Ends the request's wait for this job. */
   #letGo: (() => void) | undefined
   #timer: NodeJS.Timeout | undefined
-  #shutdown: AbortController | undefined
+  #attempt: Attempt | undefined
 
   constructor (job: Job, handler: JobHandler, origin: Origin, owner: LocalJobOwner, letGo: (() => void) | undefined) {
     this.job = job
@@ -77,17 +77,17 @@ export class LocalJob implements Unfinished {
   attempt (): Promise<void> {
     const { job } = this
     const origin = this.#origin
-    const { signal } = this.#shutdown = new AbortController()
     this.state = 'running'
-    return this.#context.runInAsyncScope(() => runAttempt({
-      ...job, handler: this.#handler, payload: fromJson(job.json), attempt: ++this.attempts, origin, shutdown: signal, timeout: origin.settings.timeout!
-    }).then((kept) => this.#complete(kept), (error) => this.#onFailed(error)))
+    return this.#context.runInAsyncScope(() => {
+      this.#attempt = new Attempt({ ...job, handler: this.#handler, payload: fromJson(job.json), attempt: ++this.attempts, origin, timeout: origin.settings.timeout! })
+      return this.#attempt.result.then((kept) => this.#complete(kept), (error) => this.#onFailed(error))
+    })
   }
 
   abandon (): void {
     const reason = new Abandoned()
     this.#lose('abandoned', reason)
-    this.#shutdown?.abort(reason)
+    this.#attempt?.abandon(reason)
   }
 
   /** A later job has taken its place. */
@@ -104,7 +104,7 @@ export class LocalJob implements Unfinished {
     this.#origin = weakened(this.#origin)
     this.#context = this.#owner.context
     this.#letGo?.()
-    this.#letGo = this.#shutdown = undefined
+    this.#letGo = this.#attempt = undefined
   }
 
   #complete (kept: Kept | undefined): void {

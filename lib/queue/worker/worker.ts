@@ -1,16 +1,18 @@
 import type { Job as StoredJob, Telemetry } from 'bullmq'
 import type { FastifyBaseLogger } from 'fastify'
 import type { JobHandler, Worker, WorkerOptions } from '../../../types/queue'
-import { report, type Label } from '../../add-on'
+import { logProblem, report, type Label } from '../../add-on'
 import { atMost } from '../../support/async'
 import { Abandoned } from '../../support/errors'
 import { stderr } from '../../support/logger'
 import { defaults as coreDefaults } from '../../support/options'
 import { checkOption, checkOptions } from '../../support/validate'
-import { logRetry, messageOf, runAttempt, UNREADABLE, type Attempt, type Kept } from '../attempt'
+import { Attempt, logRetry, messageOf, UNREADABLE, type AttemptOptions, type Kept } from '../attempt'
 import { Consumer, FLUSH_TIMEOUT } from './consumer'
+import { claimTurn } from './debounce'
 import { Dispatcher, dispatchers } from '../dispatch'
-import { decode, fromStoredId, reqIdOf } from '../format'
+import { Crashed } from '../errors'
+import { crashesOf, debounceStampOf, decode, fromStoredId, reqIdOf } from '../format'
 import { handlerOf } from '../job'
 import type { Backend } from '../backends/backend'
 import { connectionRule } from '../backends/connection'
@@ -31,6 +33,15 @@ function toStorableError (error: unknown): Error {
   return Object.assign(new Error(message.replace(refused, '\ufffd'), { cause: error }), { name: Object(error).name ?? 'Error' })
 }
 
+/** How soon a debounced job looks again whether its predecessor has ended. */
+const DEBOUNCE_RECHECK = 250
+
+/** A job without a `timeout` that has run for this long gets a warning. */
+const LONG_RUN = 600_000
+
+/** By this name, BullMQ fails a job without further attempts. */
+const unrecoverable = (error: unknown): Error => Object.assign(error as Error, { name: 'UnrecoverableError' })
+
 /** Runs stored jobs, and accounts for each. */
 class QueueWorker implements Worker {
   readonly #options: WorkerOptions
@@ -40,24 +51,37 @@ class QueueWorker implements Worker {
   /** For the jobs that jobs dispatch. */
   readonly #store: BullMqStore
   readonly #consumer: Consumer
-  readonly #running = new Map<Promise<unknown>, AbortController>()
+  readonly #running = new Map<Attempt, { job: StoredJob, warnAt: number }>()
+  /** Those whose attempt has failed with no other left. */
+  readonly #spent = new WeakSet<StoredJob>()
   #closed: Promise<void> | undefined
 
   constructor (options: WorkerOptions, handlers: Map<string, JobHandler>) {
-    const { connection, queueName, enqueueTimeout, maxPayloadBytes, telemetry, concurrency, workerOptions, log = stderr } = { ...defaults, ...options }
+    const settings = { ...defaults, ...options }
+    const { enqueueTimeout, maxPayloadBytes, telemetry, concurrency, workerOptions, log = stderr } = settings
     this.#options = options
     this.#handlers = handlers
     this.#log = log as FastifyBaseLogger
-    this.#backend = openBackend(connection, queueName, log)
+    this.#backend = openBackend(settings, log)
     this.#store = new BullMqStore(this.#backend, enqueueTimeout, telemetry)
     dispatchers.own(this).dispatcher = new Dispatcher(handlers, maxPayloadBytes, this.#store)
     this.#consumer = new Consumer(this.#backend, {
       removeOnComplete: retention.completed,
       removeOnFail: retention.failed,
+      // A crash counts against the job's own attempts instead.
+      maxStalledCount: 2 ** 31 - 1,
       ...workerOptions,
       ...(concurrency !== undefined && { concurrency }),
       ...(telemetry !== undefined && { telemetry: telemetry as Telemetry })
-    }, (job, token) => this.#process(job, token), (job, error) => this.#onFailed(job, error))
+    }, {
+      process: (job, token) => this.#process(job, token),
+      onFailed: (job, error) => this.#onFailed(job, error),
+      onChecked: () => this.#warnOfLongRuns()
+    })
+  }
+
+  get isHealthy (): boolean {
+    return this.#consumer.isHealthy
   }
 
   close (): Promise<void> {
@@ -65,47 +89,65 @@ class QueueWorker implements Worker {
   }
 
   async #process (job: StoredJob, token: string | undefined): Promise<Kept | undefined> {
+    const opened = this.#open(job)
+    const stamp = debounceStampOf(job)
+    const turn = stamp === undefined ? 'run' : await claimTurn(this.#store, job, stamp).catch(() => 'wait')
+    if (turn === 'skip') return { error: 'It was skipped, because a later job with its debounce key had begun.' }
+    if (turn === 'wait') return this.#handBack(job.moveToDelayed(Date.now() + DEBOUNCE_RECHECK, token))
     // BullMQ completes a fetch that was under way when it was paused.
-    if (this.#closed !== undefined) return this.#handBack(job, token)
+    if (this.#closed !== undefined) return this.#handBack(job.moveToWait(token))
 
-    const shutdown = new AbortController()
-    const attempt: Promise<Kept | undefined> = runAttempt({
-      ...this.#open(job),
-      name: job.name,
-      id: fromStoredId(job.id!),
-      attempt: job.attemptsMade + 1,
-      origin: { log: this.#log, scope: this, reqId: reqIdOf(job.data), settings: { onError: this.#options.onError } },
-      shutdown: shutdown.signal,
-      timeout: 0
-    }).finally(() => this.#running.delete(attempt))
-    this.#running.set(attempt, shutdown)
+    const attempt = new Attempt(opened)
+    this.#running.set(attempt, { job, warnAt: opened.timeout === 0 ? job.processedOn! + LONG_RUN : Infinity })
     try {
-      return await attempt
+      return await attempt.result
     } catch (error) {
-      if (!shutdown.signal.aborted) throw toStorableError(error)
-      this.#report(job, error, 'job was abandoned and goes back to the queue')
-      return this.#handBack(job, token)
+      if (attempt.isAbandoned) {
+        this.#report(job, error, 'job was abandoned and goes back to the queue')
+        return this.#handBack(job.moveToWait(token))
+      }
+      if (opened.attempt >= job.opts.attempts!) {
+        // BullMQ goes by this, and does not count crashes.
+        job.opts.attempts = 0
+        this.#spent.add(job)
+      }
+      throw toStorableError(error)
+    } finally {
+      this.#running.delete(attempt)
     }
   }
 
-  #open (job: StoredJob): Pick<Attempt, 'handler' | 'payload' | 'maxResultBytes'> {
+  /** Throws if the job is never to run. */
+  #open (job: StoredJob): AttemptOptions {
     try {
-      return { ...decode(job.data), handler: handlerOf(this.#handlers, job.name) }
+      const { payload, maxResultBytes } = decode(job.data)
+      const handler = handlerOf(this.#handlers, job.name)
+      const crashes = crashesOf(job, true)
+      if (crashes > 1 && job.attemptsMade + crashes >= job.opts.attempts!) throw new Crashed(crashes)
+      const origin = { log: this.#log, scope: this, reqId: reqIdOf(job.data), settings: { onError: this.#options.onError } }
+      return { handler, name: job.name, id: fromStoredId(job.id!), payload, attempt: job.attemptsMade + crashes + 1, maxResultBytes, origin, timeout: 0 }
     } catch (error) {
-      // By this name, BullMQ fails the job without further attempts.
-      throw Object.assign(error as Error, { name: 'UnrecoverableError' })
+      throw unrecoverable(error)
     }
   }
 
   /** Returns a job to the queue without using up an attempt. If the server is gone, BullMQ recovers it as stalled. */
-  async #handBack (job: StoredJob, token: string | undefined): Promise<never> {
-    await atMost(FLUSH_TIMEOUT, job.moveToWait(token))
+  async #handBack (moving: Promise<unknown>): Promise<never> {
+    await atMost(FLUSH_TIMEOUT, moving)
     throw new this.#backend.bullMq.WaitingError()
   }
 
   #onFailed (job: StoredJob, error: Error): void {
-    if (job.finishedOn === undefined) logRetry({ log: this.#log }, error, labelOf(job), job.attemptsMade)
-    else this.#report(job, error, 'job failed')
+    if (job.finishedOn !== undefined || this.#spent.has(job) || error.name === 'UnrecoverableError') this.#report(job, error, 'job failed')
+    else logRetry({ log: this.#log }, error, labelOf(job), job.attemptsMade)
+  }
+
+  #warnOfLongRuns (): void {
+    for (const running of this.#running.values()) {
+      if (Date.now() < running.warnAt) continue
+      running.warnAt = Infinity
+      logProblem({ log: this.#log }, 'warn', labelOf(running.job), `job has run for ${LONG_RUN / 60_000} minutes. If it is stuck, give it a timeout`)
+    }
   }
 
   #report (job: StoredJob, error: unknown, message: string): void {
@@ -114,8 +156,8 @@ class QueueWorker implements Worker {
 
   async #shutDown (): Promise<void> {
     await this.#consumer.stop()
-    await atMost(this.#options.shutdownTimeout ?? coreDefaults.shutdownTimeout, Promise.allSettled(this.#running.keys()))
-    for (const shutdown of this.#running.values()) shutdown.abort(new Abandoned())
+    await atMost(this.#options.shutdownTimeout ?? coreDefaults.shutdownTimeout, Promise.allSettled([...this.#running.keys()].map(({ result }) => result)))
+    for (const attempt of this.#running.keys()) attempt.abandon(new Abandoned())
     await this.#consumer.close()
     await this.#store.close()
   }

@@ -1,135 +1,62 @@
-import { Socket } from 'node:net'
-import type { Queue, Telemetry } from 'bullmq'
-import type { ClientConfig } from 'pg'
+import type { Telemetry, WorkerOptions } from 'bullmq'
 import type { Logger } from '../../../../types/core'
-import { noop } from '../../../support/async'
-import { addOne, Backend, type NewJob, type Producer, type WorkerLink } from '../backend'
+import { quote } from '../../../support/validate'
+import { Backend, type Producer, type WorkerLink } from '../backend'
 import { loadPg } from '../peers'
+import { Database } from './database'
+import { PostgresLink } from './link'
+import { Pool } from './pool'
+import { PostgresProducer } from './producer'
+import { SCHEMA } from './schema'
+import { splitUrl } from './url'
 
-const CONNECT_TIMEOUT = 10_000
-
-/** For so few, `addBulk` costs the server more than the round trips that it saves. */
-const FEW_JOBS = 16
+const remedies: Array<[RegExp, string]> = [
+  [/^(permission denied|must be owner)/, `Run migrate(connection) as a role that may create the schema ${SCHEMA}, and grant this role the use of that schema, its tables and its sequences.`],
+  [/^unsupported startup parameter/, 'A pooler such as PgBouncer has refused it. Take it out of the URL, or connect to PostgreSQL directly.'],
+  [/^transaction blocks not allowed/, 'A pooler such as PgBouncer is in statement mode. Set its pool_mode to transaction or session.']
+]
 
 export class PostgresBackend extends Backend {
   readonly name = 'PostgreSQL'
   readonly keepsJsonAsText = true
   readonly queueName: string
-  protected readonly password: string
+  readonly database: Database
+  protected readonly password: string | undefined
   protected readonly noise = undefined
-  readonly #config: object
+  readonly #poolSize: number
 
-  constructor (url: URL, queueName: string, log: Logger) {
+  constructor (url: string, queueName: string, poolSize: number, log: Logger) {
     super('pg', log)
+    const parts = splitUrl(url)
     this.queueName = queueName
-    this.password = url.searchParams.get('password') ?? decodeURIComponent(url.password)
-
-    /** A client that loses its connection while BullMQ migrates with it has no listener, and would end the process. */
-    class Client extends loadPg().Client {
-      constructor (config: ClientConfig) {
-        super(config)
-        this.on('error', noop)
-      }
-    }
-
-    // In the URL, `options` would take the place of those with which BullMQ chooses its schema.
-    const options = url.searchParams.get('options') ?? undefined
-    if (options !== undefined) url.searchParams.delete('options')
-    this.#config = { connectionString: url.href, options, Client, migrate: true, keepAlive: true, connectionTimeoutMillis: CONNECT_TIMEOUT }
-  }
-
-  openProducer (telemetry: Telemetry | undefined): Producer {
-    return new PostgresProducer(this, () => {
-      const { options, factory, disconnect } = this.openWorkerLink()
-      const queue: Queue = new this.bullMq.Queue(this.queueName, { ...options, telemetry, skipMetasUpdate: true }, factory)
-      return { queue: queue.on('error', this.onProblem), disconnect }
-    })
-  }
-
-  /** It owns the sockets, because a pool ends only once the server has answered all that it was asked. */
-  openWorkerLink (): WorkerLink {
-    const sockets = new Set<Socket>()
-    function stream (): Socket {
-      const socket = new Socket()
-      sockets.add(socket.once('close', () => sockets.delete(socket)))
-      return socket
-    }
-    const { createPostgresBackend } = this.bullMq
-    let backend: ReturnType<typeof createPostgresBackend> | undefined
-    return {
-      options: { connection: { ...this.#config, stream } as {} },
-      factory: (...args: Parameters<typeof createPostgresBackend>) => (backend = createPostgresBackend(...args)),
-      disconnect () {
-        // A forced close leaves the timer of a worker's wait running, which keeps the process alive for up to an hour.
-        backend?.disconnectBlocking()
-        for (const socket of sockets) socket.destroy()
-      }
+    this.#poolSize = poolSize
+    this.password = new (loadPg().Client)(parts).password
+    this.database = new Database(this.bullMq, new Pool(parts, poolSize, this.onProblem))
+    if (parts.ignored.length > 0) {
+      this.warn(`the connection URL has parameters that are ignored: ${parts.ignored.map(quote).join(', ')}. Jobs are kept in the schema ${SCHEMA}, and the option poolSize limits the connections`)
     }
   }
-}
 
-/** A pool would mix up the order of separate statements that run at once. */
-async function addInOrder (queue: Queue, jobs: NewJob[]): Promise<unknown> {
-  if (jobs.length > FEW_JOBS && jobs.every(({ opts }) => opts.deduplication === undefined)) return jobs[0]!.inContext(() => queue.addBulk(jobs))
-  for (const job of jobs) {
-    // Here BullMQ would let a debounced job replace its predecessor, and only then drop it for its id.
-    if (job.opts.deduplication === undefined || await queue.getJob(job.opts.jobId!) === undefined) await addOne(queue, job)
-  }
-}
-
-interface Pool {
-  readonly queue: Queue
-  disconnect (): void
-}
-
-/** BullMQ remembers a failed first connection for ever, so each attempt has a queue and a pool of its own. */
-class PostgresProducer implements Producer {
-  readonly #backend: Backend
-  readonly #open: () => Pool
-  #pool: Pool | undefined
-  #ready!: Promise<Queue>
-
-  constructor (backend: Backend, open: () => Pool) {
-    this.#backend = backend
-    this.#open = open
-    this.#connect()
+  openProducer (telemetry: Telemetry | undefined, timeout: number): Producer {
+    return new PostgresProducer(this, this.database, this.#poolSize, timeout, telemetry)
   }
 
-  async use<Result> (fn: (queue: Queue) => Promise<Result>): Promise<Result> {
-    if (this.#pool === undefined) this.#connect()
-    const result = await fn(await this.#ready)
-    this.#backend.onConnected()
-    return result
+  openWorkerLink (options: Partial<WorkerOptions>, onTrouble: (error: Error) => void): WorkerLink {
+    return new PostgresLink(this, this.database, this.#poolSize > 1, options, onTrouble)
   }
 
-  /** The jobs of different origins go side by side. */
-  async add (queue: Queue, jobs: NewJob[]): Promise<unknown> {
-    const byOrigin = new Map<object, NewJob[]>()
-    for (const job of jobs) {
-      if (!byOrigin.has(job.origin)) byOrigin.set(job.origin, [])
-      byOrigin.get(job.origin)!.push(job)
-    }
-    return Promise.all([...byOrigin.values()].map((own) => addInOrder(queue, own)))
+  override async migrate (): Promise<void> {
+    await this.database.prepare()
   }
 
-  reset (): void {
-    const pool = this.#pool
-    this.#pool = undefined
-    pool?.queue.close().catch(noop)
-    pool?.disconnect()
+  override redact (error: Error): Error {
+    const redacted = super.redact(error)
+    const remedy = remedies.find(([pattern]) => pattern.test(redacted.message))?.[1]
+    return remedy === undefined ? redacted : Object.assign(new Error(`${redacted.message}. ${remedy}`), redacted)
   }
 
-  async close (): Promise<void> {
-    this.reset()
-  }
-
-  #connect (): void {
-    const pool = this.#pool = this.#open()
-    this.#ready = pool.queue.waitUntilReady().then(() => pool.queue)
-    this.#ready.catch((error) => {
-      if (this.#pool !== pool) return
-      this.#backend.onProblem(error)
-      this.reset()
-    })
+  override close (): void {
+    super.close()
+    this.database.close()
   }
 }

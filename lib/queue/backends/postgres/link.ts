@@ -1,0 +1,75 @@
+import type { KeepJobs, WorkerOptions } from 'bullmq'
+import type { Backend, WorkerLink } from '../backend'
+import { connectThrough } from './adapter'
+import type { Database } from './database'
+import { Listener } from './listener'
+import { Trimmer } from './trimmer'
+
+/** No statement of a worker's is meant to wait, so one that takes this long has lost its connection. */
+const STATEMENT_LIMIT = 15_000
+
+type Finished = 'completed' | 'failed'
+
+/** A worker's way to PostgreSQL. */
+export class PostgresLink implements WorkerLink {
+  readonly options: WorkerOptions
+  readonly factory: unknown
+  readonly isUp = true
+  stall: string | undefined
+  readonly #backend: Backend
+  readonly #database: Database
+  readonly #listener: Listener
+  readonly #trimmers = new Map<Finished, Trimmer>()
+
+  constructor (backend: Backend, database: Database, mayListen: boolean, options: Partial<WorkerOptions>, onTrouble: (error: Error) => void) {
+    this.#backend = backend
+    this.#database = database
+    this.#listener = new Listener({ database, queueName: backend.queueName, mayListen, query: this.#query, onLost: onTrouble })
+    const { connection, factory } = connectThrough(backend.bullMq, {
+      query: (text, values) => database.query({ text, values, needsSchema: true }, STATEMENT_LIMIT),
+      ready: () => database.prepare(),
+      listener: this.#listener
+    })
+    this.factory = factory
+    this.options = { ...options, connection, removeOnComplete: this.#takeOver('completed', options.removeOnComplete), removeOnFail: this.#takeOver('failed', options.removeOnFail) }
+  }
+
+  async check (): Promise<void> {
+    this.stall = undefined
+    const { rows: [{ read_only: readOnly }] } = await this.#query("SELECT current_setting('transaction_read_only') AS read_only", [])
+    if (readOnly === 'on') throw new Error('the server is read-only, as a standby is')
+    await this.#listener.check(() => { this.stall = 'delivered no notification' })
+    for (const trimmer of this.#trimmers.values()) this.#trim(trimmer)
+  }
+
+  reconnect (): void {
+    this.#listener.disconnect()
+    // A statement that hangs has a limit of its own, and one that is recording a result may still get through.
+    this.#database.pool.retire()
+  }
+
+  onFinished (state: Finished): void {
+    const trimmer = this.#trimmers.get(state)
+    if (trimmer === undefined) return
+    trimmer.onFinished()
+    this.#trim(trimmer)
+  }
+
+  /** The pool stays, because the jobs that jobs dispatch share it. */
+  disconnect (): void {
+    this.#listener.close()
+  }
+
+  readonly #query = (text: string, values: unknown[]): Promise<any> => this.#database.query({ text, values }, STATEMENT_LIMIT)
+
+  #trim (trimmer: Trimmer): void {
+    trimmer.trimIfDue()?.catch(this.#backend.onProblem)
+  }
+
+  /** Returns what is left for BullMQ to do: only to remove a job that is not to be kept at all. */
+  #takeOver (state: Finished, given: KeepJobs | number | boolean | undefined): any {
+    const keep: any = typeof given === 'number' ? { count: given } : given
+    if (keep === true || keep?.count === 0) return true
+    if (keep) this.#trimmers.set(state, new Trimmer(state, keep, this.#backend.queueName, this.#query))
+  }
+}

@@ -1,0 +1,72 @@
+import type { Queue, Telemetry } from 'bullmq'
+import { addOne, type Backend, type NewJob, type Producer } from '../backend'
+import { connectThrough } from './adapter'
+import { AddStatements } from './add-statement'
+import type { Database } from './database'
+import { SCHEMA } from './schema'
+
+// A mark is a row of BullMQ's table for deduplication, which has just the columns for one.
+
+const READ_MARK = `SELECT job_id AS mark FROM ${SCHEMA}.dedup WHERE queue = $1 AND dedup_id = $2`
+
+const SWAP_MARK = `WITH expired AS (DELETE FROM ${SCHEMA}.dedup WHERE ctid = ANY (ARRAY (
+    SELECT ctid FROM ${SCHEMA}.dedup WHERE queue = $1 AND dedup_id <> $2 AND expire_at_ms < $6 LIMIT 10 FOR UPDATE SKIP LOCKED)))
+  INSERT INTO ${SCHEMA}.dedup AS kept (queue, dedup_id, job_id, expire_at_ms) VALUES ($1, $2, $4, $5)
+  ON CONFLICT (queue, dedup_id) DO UPDATE SET job_id = $4, expire_at_ms = $5 WHERE kept.job_id = $3`
+
+export class PostgresProducer implements Producer {
+  readonly width: number
+  readonly #backend: Backend
+  readonly #database: Database
+  readonly #limit: number
+  readonly #queue: Queue
+  readonly #statements: AddStatements
+
+  constructor (backend: Backend, database: Database, width: number, limit: number, telemetry: Telemetry | undefined) {
+    this.width = width
+    this.#backend = backend
+    this.#database = database
+    this.#limit = limit
+    const { connection, factory } = connectThrough(backend.bullMq, { query: (text, values) => database.query({ text, values, needsSchema: true }, limit) })
+    this.#queue = new backend.bullMq.Queue(backend.queueName, { connection, telemetry, skipMetasUpdate: true }, factory)
+    this.#statements = new AddStatements(backend, telemetry)
+    database.prepare().catch(backend.onProblem)
+  }
+
+  async use<Result> (fn: (queue: Queue) => Promise<Result>): Promise<Result> {
+    await this.#database.prepare().catch((error) => {
+      this.#backend.onProblem(error)
+      throw error
+    })
+    const result = await fn(this.#queue)
+    this.#backend.onConnected()
+    return result
+  }
+
+  /** BullMQ's `addBulk` needs the right to make a temporary table, and a pool would mix up statements that run at once. */
+  async add (queue: Queue, jobs: NewJob[]): Promise<unknown> {
+    const together = jobs.length > 1 ? await this.#statements.for(jobs) : undefined
+    if (together !== undefined) return this.#query(together.text, together.values)
+    for (const job of jobs) {
+      // Here BullMQ would let a debounced job replace its predecessor, and only then drop it for its id.
+      if (job.opts.deduplication === undefined || await queue.getJob(job.opts.jobId!) === undefined) await addOne(queue, job)
+    }
+  }
+
+  async readMark (_queue: Queue, key: string): Promise<string | undefined> {
+    return (await this.#query(READ_MARK, [this.#backend.queueName, key])).rows[0]?.mark
+  }
+
+  async swapMark (_queue: Queue, key: string, from: string | undefined, to: string, ms: number): Promise<boolean> {
+    return (await this.#query(SWAP_MARK, [this.#backend.queueName, key, from ?? null, to, Date.now() + ms, Date.now()])).rowCount === 1
+  }
+
+  /** Each statement has a limit of its own, and gives up only its own connection. */
+  reset (): void {}
+
+  async close (): Promise<void> {}
+
+  #query (text: string, values: unknown[]): ReturnType<Database['query']> {
+    return this.#database.query({ text, values }, this.#limit)
+  }
+}
