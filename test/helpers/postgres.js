@@ -6,6 +6,7 @@ const fs = require('node:fs')
 const { tmpdir } = require('node:os')
 const { delimiter, join } = require('node:path')
 const { promisify } = require('node:util')
+const { Client } = require('pg')
 const { freePort, HOST } = require('./client')
 const { printed } = require('./child')
 
@@ -26,14 +27,23 @@ function owner () {
   return process.getuid() === 0 ? { uid: id('-u'), gid: id('-g') } : {}
 }
 
-/** An empty PostgreSQL on a free loopback port, not yet started. Make it first, so that it is stopped last. */
-async function stoppedPostgres (t) {
+/** A folder of its own, and the options with which to run a server in it. */
+function workplace (files) {
+  const options = { cwd: fs.mkdtempSync(join(tmpdir(), 'fastify-defer-')), env: { LC_ALL: 'C' }, ...owner() }
+  for (const [name, text] of Object.entries(files)) fs.writeFileSync(join(options.cwd, name), text)
+  if (options.uid !== undefined) fs.chownSync(options.cwd, options.uid, options.gid)
+  return options
+}
+
+/** An empty PostgreSQL, or a standby of `primary`, on a free loopback port, not yet started. Make it first, so that it is stopped last. */
+async function stoppedPostgres (t, primary) {
   const port = await freePort()
-  const cwd = fs.mkdtempSync(join(tmpdir(), 'fastify-defer-'))
-  const options = { cwd, env: { LC_ALL: 'C' }, ...owner() }
-  fs.writeFileSync(join(cwd, 'password'), PASSWORD)
-  if (options.uid !== undefined) fs.chownSync(cwd, options.uid, options.gid)
-  await promisify(execFile)(join(bin, 'initdb'), ['-D', 'data', '-U', 'app', '-E', 'UTF8', '-A', 'password', '--pwfile', 'password', '--no-sync'], options)
+  const options = workplace({ password: PASSWORD })
+  const { cwd } = options
+  const [program, ...args] = primary === undefined
+    ? ['initdb', '-U', 'app', '-E', 'UTF8', '-A', 'password', '--pwfile', 'password']
+    : ['pg_basebackup', '-d', primary.url, '--write-recovery-conf', '--checkpoint', 'fast']
+  await promisify(execFile)(join(bin, program), ['-D', 'data', '--no-sync', ...args], options)
 
   let child
   // Each connection is a process of its own, in a session of its own.
@@ -43,10 +53,11 @@ async function stoppedPostgres (t) {
   }
   const postgres = {
     port,
+    socketFolder: cwd,
     url: `postgres://app:${PASSWORD}@${HOST}:${port}/postgres`,
     async start () {
-      child = spawn(join(bin, 'postgres'), ['-D', 'data', '-h', HOST, '-p', port, '-k', '', '-F'], options)
-      await printed(child, /ready to accept connections/, 'stderr')
+      child = spawn(join(bin, 'postgres'), ['-D', 'data', '-h', HOST, '-p', port, '-k', cwd, '-F'], options)
+      await printed(child, /ready to accept (read.only )?connections/, 'stderr')
       return postgres
     },
     async stop () {
@@ -62,6 +73,48 @@ async function stoppedPostgres (t) {
   return postgres
 }
 
-const startPostgres = async (t) => (await stoppedPostgres(t)).start()
+const startPostgres = async (t, primary) => (await stoppedPostgres(t, primary)).start()
 
-module.exports = { hasPostgres, needsPostgres, stoppedPostgres, startPostgres }
+/** Runs one statement on a connection of its own, and returns its rows. */
+async function query (url, text, values) {
+  const client = new Client(url)
+  await client.connect()
+  return (await client.query(text, values).finally(() => client.end())).rows
+}
+
+let databases = 0
+
+/** The URL of a new, empty database on a running server. */
+async function newDatabase ({ url }) {
+  const name = `test_${databases++}`
+  await query(url, `create database ${name}`)
+  return url.replace(/postgres$/, name)
+}
+
+/** A `pg_dump` that has taken its locks and goes no further, because nobody reads its output. */
+async function startDump (t, url) {
+  await query(url, 'create table filler as select repeat(md5(n::text), 10) from generate_series(1, 20000) n')
+  const child = spawn(join(bin, 'pg_dump'), [url])
+  t.teardown(() => child.kill('SIGKILL') && child.stdout.destroy())
+  await once(child.stdout, 'readable')
+  return child
+}
+
+const bouncer = ['/usr/sbin', ...folders].map((folder) => join(folder, 'pgbouncer')).find(fs.existsSync)
+
+const needsPgBouncer = { skip: needsPostgres.skip || (bouncer === undefined && 'pgbouncer is not installed') }
+
+/** Returns the URL at which PgBouncer serves the database of `url`. */
+async function startPgBouncer (t, url, mode, more = '') {
+  const [port, direct] = [await freePort(), new URL(url).port]
+  const options = workplace({
+    users: `"app" "${PASSWORD}"`,
+    ini: `[databases]\n* = host=${HOST} port=${direct}\n[pgbouncer]\nlisten_addr = ${HOST}\nlisten_port = ${port}\nunix_socket_dir =\nauth_type = plain\nauth_file = users\npool_mode = ${mode}\n${more}`
+  })
+  const child = spawn(bouncer, ['ini'], options)
+  t.teardown(() => child.kill('SIGKILL') && fs.rmSync(options.cwd, { recursive: true }))
+  await printed(child, /process up/, 'stderr')
+  return url.replace(`:${direct}/`, `:${port}/`)
+}
+
+module.exports = { hasPostgres, needsPostgres, needsPgBouncer, stoppedPostgres, startPostgres, query, newDatabase, startDump, startPgBouncer }

@@ -16,7 +16,7 @@ function onServer (root, startServer) {
   let queues = 0
   return async function start (t, jobs, options, serverOptions) {
     const shared = { jobs, connection: (await (server ??= startServer(root))).url, queueName: `queue-${queues++}` }
-    const { reports } = await startWorker(t, shared)
+    const { reports } = await startWorker(t, { ...shared, concurrency: options?.concurrency })
     return { app: await queueApp(t, shared, options, serverOptions), reports }
   }
 }

@@ -25,7 +25,7 @@ test('bad options fail the boot', async (t) => {
 
 test('a bad URL fails the boot without showing its password', async (t) => {
   const urls = ['', 'user:hunter2@127.0.0.1', 'http://:hunter2@127.0.0.1', 'redis://:hunter2@', 'redis:hunter2', 'redis://:hunter2@127.0.0.1:port', 'redis://:hunter2%@127.0.0.1', 'redis://:hunter2@127.0.0.1/db',
-    'redis://:hunter2@127.0.0.1?connectTimeout=soon', 'redis://:hunter2@127.0.0.1?keyPrefix=a', 'redis://:hunter2@127.0.0.1?retryStrategy=none', 'postgres:hunter2', 'postgres://app:hunter2%@127.0.0.1']
+    'redis://:hunter2@127.0.0.1?connectTimeout=soon', 'redis://:hunter2@127.0.0.1?keyPrefix=a', 'redis://:hunter2@127.0.0.1?retryStrategy=none', 'postgres:hunter2', 'postgres://app:hunter2@127.0.0.1:port']
   for (const connection of urls) {
     for (const error of [await boot({ jobs, connection }).catch((error) => error), await queuePlugin.createWorker({ jobs, connection }).catch((error) => error)]) {
       t.match(error, { ...invalidOption, message: /'connection' takes a URL/ })

@@ -4,19 +4,12 @@ const { once } = require('node:events')
 const net = require('node:net')
 const { inspect } = require('node:util')
 const { test } = require('tap')
-const { Client } = require('pg')
 const { dispatch } = require('fastify-defer/queue')
 const { turns } = require('../helpers/app')
 const { startFixture } = require('../helpers/child')
 const { freePort, HOST } = require('../helpers/client')
-const { needsPostgres, startPostgres, stoppedPostgres } = require('../helpers/postgres')
+const { needsPostgres, query, startPostgres, stoppedPostgres } = require('../helpers/postgres')
 const { askUntil, assertRecovers, assertUnavailable, holdRetries, journal, shop, startWorker } = require('../helpers/queue')
-
-async function query (url, text) {
-  const client = new Client(url)
-  await client.connect()
-  return (await client.query(text).finally(() => client.end())).rows
-}
 
 test('an app and a worker boot with PostgreSQL down, and recover from that and from a later stop', needsPostgres, async (t) => {
   const postgres = await stoppedPostgres(t)

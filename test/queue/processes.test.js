@@ -43,7 +43,25 @@ for (const [name, needs, stoppedServer] of [['Redis', needsRedis, stoppedRedis],
     t.equal((await started)[1], id)
     child.kill('SIGKILL')
     await startWorker(t, { jobs: { work () {} }, connection, workerOptions })
-    t.match(await jobIn(app, id, 'completed'), { attempts: 1 })
+    t.match(await jobIn(app, id, 'completed'), { attempts: 2 })
+  })
+
+  test(`on ${name}, a worker's crash uses up one attempt, and a job survives the first`, needs, async (t) => {
+    const { url: connection } = await startServer(t)
+    const workerOptions = { lockDuration: 2_000, stalledInterval: 100 }
+    const app = await shop(t, connection, { enqueueTimeout: 20_000 })
+    const ids = await Promise.all([1, 3, 10].map((attempts) => app.dispatch('work', attempts, { attempts, backoff: 0 })))
+    for (let crash = 0; crash < 2; crash++) {
+      const { child } = startNode(t, ['test/fixtures/stuck-worker.js', connection, JSON.stringify({ workerOptions, concurrency: 3 })])
+      await printed(child, /(started.*){3}/s)
+      child.kill('SIGKILL')
+    }
+    const work = (attempts, { attempt }) => { if (attempt < 4) throw new Error(`attempt ${attempt} of ${attempts}`) }
+    const { reports } = await startWorker(t, { jobs: { work }, connection, workerOptions })
+    t.match(await Promise.all(['failed', 'failed', 'completed'].map((state, at) => jobIn(app, ids[at].id, state))), [
+      { attempts: 2, error: /died or lost its lock in this job 2 times/ }, { attempts: 3, error: 'attempt 3 of 3' }, { attempts: 4 }
+    ])
+    t.strictSame((await reports.until(2)).map(({ error }) => error.code).sort(), ['FST_DEFER_WORKER_CRASHED', undefined])
   })
 
   test(`on ${name}, a stuck job goes back to the queue when its worker closes`, needs, async (t) => {

@@ -8,41 +8,43 @@ const { test } = require('tap')
 const { buildSync } = require('esbuild')
 const { bareApp } = require('../helpers/app')
 const { startNode } = require('../helpers/child')
+const { needsPostgres, startPostgres } = require('../helpers/postgres')
 const { journal, queueApp, shop, startWorker } = require('../helpers/queue')
 const { needsRedis, startRedis } = require('../helpers/redis')
 
-const RELEASE = '9bb2ca1'
 const root = join(__dirname, '../..')
 
-const needsRelease = { skip: needsRedis.skip || (spawnSync('git', ['cat-file', '-e', RELEASE], { cwd: root }).status !== 0 && `commit ${RELEASE} is not in this clone`) }
+const isMissing = (release) => spawnSync('git', ['cat-file', '-e', release], { cwd: root }).status !== 0 && `commit ${release} is not in this clone`
 
-function loadRelease (t) {
+function loadRelease (t, release) {
   const folder = t.testdir({ 'both.js': "exports.deferPlugin = require('./index.ts'); exports.queuePlugin = require('./lib/queue/index.ts')" })
-  execFileSync('tar', ['-x', '-C', folder], { input: execFileSync('git', ['archive', RELEASE, 'index.ts', 'lib'], { cwd: root }) })
+  execFileSync('tar', ['-x', '-C', folder], { input: execFileSync('git', ['archive', release, 'index.ts', 'lib'], { cwd: root }) })
   buildSync({ entryPoints: [join(folder, 'both.js')], outfile: join(folder, 'release.cjs'), bundle: true, platform: 'node', packages: 'external' })
   return require(join(folder, 'release.cjs'))
 }
 
 const payloads = [undefined, null, { note: 'naïve "text"\0', items: [{ price: 9.5 }] }]
 
-test(`jobs go whole from ${RELEASE} to this worker, and from this app to its worker`, needsRelease, async (t) => {
-  const { deferPlugin, queuePlugin } = loadRelease(t)
-  const { url: connection } = await startRedis(t)
-  const ran = journal()
-  const jobs = { work: (payload) => ran.add(payload) }
+for (const [release, name, needs, startServer] of [['9bb2ca1', 'Redis', needsRedis, startRedis], ['48eb9b9', 'Redis', needsRedis, startRedis], ['48eb9b9', 'PostgreSQL', needsPostgres, startPostgres]]) {
+  test(`on ${name}, jobs go whole from ${release} to this worker, and from this app to its worker`, { skip: needs.skip || isMissing(release) }, async (t) => {
+    const { deferPlugin, queuePlugin } = loadRelease(t, release)
+    const { url: connection } = await startServer(t)
+    const ran = journal()
+    const jobs = { work: (payload) => ran.add(payload) }
 
-  const earlier = bareApp(t).register(deferPlugin).register(queuePlugin, { jobs, connection, queueName: 'forwards' })
-  await earlier.get('/', async (request) => payloads.map((payload) => request.dispatch('work', payload))).inject('/')
-  await startWorker(t, { jobs, connection, queueName: 'forwards' })
-  t.strictSame((await ran.until(3)).splice(0), payloads)
+    const earlier = bareApp(t).register(deferPlugin).register(queuePlugin, { jobs, connection, queueName: 'forwards', enqueueTimeout: 20_000 })
+    await earlier.get('/', async (request) => payloads.map((payload) => request.dispatch('work', payload, payload && release !== '9bb2ca1' ? { debounce: { key: 'a', ms: 500 } } : {}))).inject('/')
+    await startWorker(t, { jobs, connection, queueName: 'forwards' })
+    t.strictSame((await ran.until(3)).splice(0), payloads)
 
-  const app = await queueApp(t, { jobs, connection })
-  const options = [{ id: 'a:b', keepResult: true }, { priority: 1 }, { debounce: { key: 'a', ms: 500 } }]
-  await app.get('/', async (request) => payloads.map((payload, at) => request.dispatch('work', payload, options[at]))).inject('/')
-  const worker = await queuePlugin.createWorker({ jobs, connection })
-  t.teardown(() => worker.close())
-  t.strictSame(await ran.until(3), payloads)
-})
+    const app = await queueApp(t, { jobs, connection })
+    const options = [{ id: 'a:b', keepResult: true }, { priority: 1 }, { debounce: { key: 'a', ms: 500 } }]
+    await app.get('/', async (request) => payloads.map((payload, at) => request.dispatch('work', payload, options[at]))).inject('/')
+    const worker = await queuePlugin.createWorker({ jobs, connection })
+    t.teardown(() => worker.close())
+    t.strictSame(await ran.until(3), payloads)
+  })
+}
 
 test('a peer that is missing or too old fails the boot and says what to install', async (t) => {
   const load = Module._load

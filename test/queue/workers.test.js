@@ -141,3 +141,18 @@ for (const store of ['process', 'Redis']) {
     t.strictSame([ends.map(({ code }) => code), ends.at(-1).stdout.match(/receipt sent.*/g)], [processes.map(() => 0), ['receipt sent for order 42 on attempt 1']])
   })
 }
+
+test('a job without a timeout that runs for ten minutes gets one warning', needsRedis, async (t) => {
+  const redis = await startRedis(t)
+  const [started, finish, checks] = [latch(), latch(), journal()]
+  const { setTimeout } = global
+  t.capture(global, 'setTimeout', (fn, ms, ...args) => ms === 5_000 ? checks.add(fn) : setTimeout(fn, ms, ...args))
+  const { logs } = await startWorker(t, { jobs: { work: () => started.open() ?? finish }, connection: redis.url })
+  await add(inspectQueue(t, redis))
+  await started
+  const { restore } = t.capture(Date, 'now', ((now) => () => now + 601_000)(Date.now()))
+  for (const round of [1, 2]) (await checks.until(round)).at(-1)()
+  await checks.until(3)
+  finish.open(restore())
+  t.match(logs.entries, { length: 1, 0: { level: 'warn', job: 'work', msg: /has run for 10 minutes/ } })
+})
