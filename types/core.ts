@@ -87,6 +87,16 @@ export interface ErrorDetails<Request = AnyRequest> {
   /** The name of the callback, hook or job. */
   name: string | undefined
   request: Request
+  /** Only for a job. Its `payload` is not enumerable, so logging these details does not show it. */
+  job?: JobDetails
+}
+
+export interface JobDetails {
+  readonly id: string
+  readonly name: string
+  readonly payload: unknown
+  /** The attempt that began last, or 0 if none has. */
+  readonly attempt: number
 }
 
 /** A route's `config.defer`. What it leaves out comes from the scope. */

@@ -1,10 +1,12 @@
 import { expectTypeOf } from 'expect-type'
-import Fastify from 'fastify'
+import Fastify, { type FastifyInstance } from 'fastify'
+import { Client } from 'pg'
 import queuePlugin, { createWorker, dispatch, fastifyQueue, type JobContext, type JobHandle, type Worker } from 'fastify-defer/queue'
 
 const jobs = {
   resize: async ({ width }: { width: number }, { attempt }: JobContext) => width * attempt,
-  sweep: () => {}
+  sweep: () => {},
+  defined: { attempts: 5, async handler (this: FastifyInstance, text: string) { return text.length + this.prefix.length } }
 }
 
 type AppJobs = typeof jobs
@@ -41,3 +43,13 @@ app.getJob('42').then((job) => job?.name === 'resize' && expectTypeOf(job.result
 app.dispatchedJobs().map((job) => job.name === 'resize' && expectTypeOf(job.payload).toEqualTypeOf<{ width: number }>())
 
 expectTypeOf(createWorker({ jobs, connection: 'redis://localhost', log: console })).toEqualTypeOf<Promise<Worker>>()
+
+app.dispatch('sweep', undefined, { transaction: async (sql, values) => expectTypeOf([sql, values[0]!]).toEqualTypeOf<string[]>() })
+app.dispatch('defined', 'text', { transaction: new Client(), timeout: 1 })
+// @ts-expect-error only app.dispatch can be awaited
+dispatch('sweep', undefined, { transaction: new Client() })
+// @ts-expect-error a wrong payload for a definition
+dispatch('defined', 1)
+app.deferQueue.list({ state: 'failed' }).then(([job]) => job?.name === 'defined' && expectTypeOf(job.result).toEqualTypeOf<number | undefined>())
+app.register(queuePlugin, { jobs: { plain () { return this.prefix.length }, defined: { handler () { return this.prefix.length } } }, worker: { concurrency: 2 } })
+expectTypeOf(app.deferQueue.worker?.isHealthy).toEqualTypeOf<boolean | undefined>()

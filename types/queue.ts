@@ -1,4 +1,4 @@
-import type { FastifyBaseLogger } from 'fastify'
+import type { FastifyBaseLogger, FastifyInstance } from 'fastify'
 import type { ErrorDetails, Logger } from './core'
 
 export interface JobContext {
@@ -12,6 +12,14 @@ export interface JobContext {
 }
 
 export type JobHandler<Payload = any> = (payload: Payload, context: JobContext) => unknown
+
+/** In process and under the option `worker`, `this` is the scope in which the queue was registered. */
+type ScopedHandler<Payload> = (this: FastifyInstance<any, any, any>, payload: Payload, context: JobContext) => unknown
+
+/** A handler with the defaults for its dispatches. */
+export interface JobDefinition<Payload = any> extends Pick<DispatchOptions, 'attempts' | 'backoff' | 'priority' | 'keepResult' | 'timeout'> {
+  handler: ScopedHandler<Payload>
+}
 
 export interface Backoff {
   type: 'fixed' | 'exponential'
@@ -48,6 +56,16 @@ export interface DispatchOptions {
    * @default false
    */
   keepResult?: boolean
+  /** Milliseconds for one attempt; `0` is no limit. By default the core's `timeout` in process, and none on a worker. */
+  timeout?: number
+}
+
+/** Runs one statement in the app's own open transaction. */
+export type TransactionQuery = (sql: string, values: Array<string | null>) => PromiseLike<unknown>
+
+export interface AppDispatchOptions extends DispatchOptions {
+  /** Writes the job through this, so that it exists only if that transaction commits. It needs PostgreSQL. */
+  transaction?: TransactionQuery | { query: TransactionQuery }
 }
 
 export interface Debounce {
@@ -80,14 +98,14 @@ export interface DispatchedJob<Name extends string = string, Payload = unknown> 
   name: Name
   payload: Payload
   /** As they were given to `dispatch`. */
-  options: DispatchOptions
+  options: AppDispatchOptions
 }
 
 /** A `redis://`, `rediss://`, `postgres://` or `postgresql://` URL, ioredis options, or an ioredis `Redis` or `Cluster`. */
 export type Connection = string | object
 
 export interface QueueOptions {
-  jobs: Readonly<Record<string, JobHandler>>
+  jobs: Readonly<Record<string, ScopedHandler<any> | JobDefinition>>
   /** Stores the jobs in Redis or PostgreSQL, for workers. Without it they run in this process. */
   connection?: Connection | undefined
   /** @default 'fastify-defer' */
@@ -119,6 +137,11 @@ export interface QueueOptions {
    * @default false
    */
   fake?: boolean
+  /**
+   * Runs the stored jobs in this app. Without a `connection` it changes nothing.
+   * @default false
+   */
+  worker?: boolean | Omit<WorkerOptions, 'jobs' | 'connection' | 'queueName'> | undefined
 }
 
 export interface WorkerOptions extends Pick<QueueOptions, 'jobs' | 'queueName' | 'enqueueTimeout' | 'maxPayloadBytes' | 'poolSize' | 'telemetry'> {
@@ -148,18 +171,44 @@ export interface Worker {
   close (): Promise<void>
 }
 
-type Handlers<Jobs> = keyof Jobs extends never ? Record<string, JobHandler<unknown>> : Jobs
+export interface ListOptions {
+  /** All states if it is left out. */
+  state?: JobState
+  /**
+   * At most 1_000.
+   * @default 100
+   */
+  limit?: number
+  /** @default 0 */
+  offset?: number
+}
 
-type PayloadArguments<Handler> = Handler extends (payload: infer Payload, ...rest: any[]) => unknown
-  ? undefined extends Payload ? [payload?: Payload, options?: DispatchOptions] : [payload: Payload, options?: DispatchOptions]
+export interface DeferQueue<Job = JobRecord> {
+  /** The worker that the option `worker` has started, once the app is ready. */
+  readonly worker: Worker | undefined
+  count (): Promise<Record<JobState, number>>
+  /** The newest first: by when they finished, or else by when they were dispatched. */
+  list (options?: ListOptions): Promise<Job[]>
+  /** Gives a failed job its attempts anew. Resolves to whether there was one. */
+  retry (id: string): Promise<boolean>
+  /** Removes a job that waits, and frees its id. Resolves to whether there was one. */
+  cancel (id: string): Promise<boolean>
+}
+
+type Entries<Jobs> = keyof Jobs extends never ? Record<string, JobHandler<unknown>> : Jobs
+
+type Names<Jobs> = keyof Entries<Jobs> & string
+
+type HandlerOf<Jobs, Name extends Names<Jobs>> = Entries<Jobs>[Name] extends { handler: infer Handler } ? Handler : Entries<Jobs>[Name]
+
+type PayloadArguments<Handler, Options> = Handler extends (this: any, payload: infer Payload, ...rest: any[]) => unknown
+  ? undefined extends Payload ? [payload?: Payload, options?: Options] : [payload: Payload, options?: Options]
   : never
 
-export type Dispatch<Jobs, Result> = <Name extends keyof Handlers<Jobs> & string> (name: Name, ...rest: PayloadArguments<Handlers<Jobs>[Name]>) => Result
-
-type Names<Jobs> = keyof Handlers<Jobs> & string
+export type Dispatch<Jobs, Result, Options = DispatchOptions> = <Name extends Names<Jobs>> (name: Name, ...rest: PayloadArguments<HandlerOf<Jobs, Name>, Options>) => Result
 
 export type RecordOf<Jobs> = {
-  [Name in Names<Jobs>]: JobRecord<Name, Handlers<Jobs>[Name] extends (...args: any[]) => infer Result ? Awaited<Result> : never>
+  [Name in Names<Jobs>]: JobRecord<Name, HandlerOf<Jobs, Name> extends (this: any, ...args: any[]) => infer Result ? Awaited<Result> : never>
 }[Names<Jobs>]
 
-export type DispatchedOf<Jobs> = { [Name in Names<Jobs>]: DispatchedJob<Name, PayloadArguments<Handlers<Jobs>[Name]>[0]> }[Names<Jobs>]
+export type DispatchedOf<Jobs> = { [Name in Names<Jobs>]: DispatchedJob<Name, PayloadArguments<HandlerOf<Jobs, Name>, never>[0]> }[Names<Jobs>]

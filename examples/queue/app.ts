@@ -1,5 +1,5 @@
 // In one process:  npx tsx examples/queue/app.ts
-// With a worker:   set QUEUE_URL to a redis:// or postgres:// URL, and run worker.ts as well
+// Durable:         set QUEUE_URL to a redis:// or postgres:// URL, and WORKER=0 on a copy that is only to serve requests
 // Then:            npx tsx examples/queue/client.ts
 import Fastify from 'fastify'
 import deferPlugin from 'fastify-defer'
@@ -8,16 +8,16 @@ import { jobs } from './jobs'
 
 const app = Fastify({ logger: { level: 'warn' } })
 app.register(deferPlugin)
-app.register(queuePlugin, { jobs, connection: process.env.QUEUE_URL })
+app.register(queuePlugin, { jobs, connection: process.env.QUEUE_URL, worker: process.env.WORKER !== '0' && { concurrency: 10 } })
 
 // A payment provider may deliver an event twice. Its id makes that harmless.
 app.post<{ Body: { eventId: string, orderId: string } }>('/webhooks/paid', async (request, reply) => {
-  request.dispatch('sendReceipt', { orderId: request.body.orderId }, { id: `paid:${request.body.eventId}`, attempts: 5 })
+  request.dispatch('sendReceipt', { orderId: request.body.orderId }, { id: `paid:${request.body.eventId}` })
   return reply.code(204).send()
 })
 
 app.post<{ Params: { month: string } }>('/reports/:month', async (request, reply) => {
-  const { id } = request.dispatch('buildReport', { month: request.params.month }, { keepResult: true })
+  const { id } = request.dispatch('buildReport', { month: request.params.month })
   return reply.code(202).header('location', `/jobs/${id}`).send({ id })
 })
 

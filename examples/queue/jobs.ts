@@ -1,16 +1,22 @@
-// Shared by the app and the worker.
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { JobContext } from 'fastify-defer/queue'
 
 export const jobs = {
-  async sendReceipt ({ orderId }: { orderId: string }, { signal, attempt }: JobContext): Promise<void> {
-    await sleep(100, undefined, { signal }) // a mail server
-    console.log(`receipt sent for order ${orderId} on attempt ${attempt}`)
+  sendReceipt: {
+    attempts: 5,
+    timeout: 10_000,
+    async handler ({ orderId }: { orderId: string }, { signal, attempt }: JobContext): Promise<void> {
+      await sleep(100, undefined, { signal }) // a mail server
+      console.log(`receipt sent for order ${orderId} on attempt ${attempt}`)
+    }
   },
 
-  async buildReport ({ month }: { month: string }, { signal }: JobContext) {
-    await sleep(300, undefined, { signal }) // a slow query
-    return { month, orders: 1 }
+  buildReport: {
+    keepResult: true,
+    async handler ({ month }: { month: string }, { signal }: JobContext) {
+      await sleep(300, undefined, { signal }) // a slow query
+      return { month, orders: 1 }
+    }
   }
 }
 

@@ -14,7 +14,8 @@ const rules: is.Rules<types.CallbackOptions> = {
 
 /** Stands behind a callback that only holds a job's place in the list. It accounts for the job by itself. */
 export interface Delegate {
-  readonly name: string
+  /** What a report calls it. */
+  label (): object
   /** Its turn has come. Those after it do not wait. */
   start (): void
   /** It will not start after all. */

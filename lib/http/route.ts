@@ -23,6 +23,7 @@ export const declarations = new Scoped<Declarations>(() => ({ options: {}, hooks
 
 export interface ScopeSettings extends Settings, Pick<DeferRouteOptions, 'succeeded'> {
   readonly ambient: boolean
+  readonly shutdownTimeout: number
 }
 
 export function settingsOf (scope: FastifyInstance): ScopeSettings {

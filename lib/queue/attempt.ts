@@ -4,6 +4,7 @@ import { describeWork, functionName, logProblem, report, runCommand, Scheduler, 
 import { Timeout } from '../support/errors'
 import { isMute } from '../support/logger'
 import { toJson } from './json'
+import { labelOf } from './label'
 import type { Origin } from './stores/store'
 
 export const UNREADABLE = 'The job threw something that cannot be shown as text. Throw an Error.'
@@ -91,7 +92,7 @@ export class Attempt {
         return maxResultBytes === undefined ? undefined : { json: toJson('result', name, result, maxResultBytes) }
       } catch (error) {
         // The work is done, so this must not bring another attempt.
-        report(source, settings.onError, error, label, 'the result of a job could not be kept')
+        report(source, settings.onError, error, labelOf(name, id, payload, attempt, label), 'the result of a job could not be kept')
         return { error: messageOf(error) }
       }
     })

@@ -1,11 +1,12 @@
-import type { DispatchOptions, JobHandle, JobHandler, JobRecord } from '../../types/queue'
+import type { AppDispatchOptions, DispatchOptions, JobHandle, JobRecord } from '../../types/queue'
 import { currentRun, Scoped, type DeferredCallback, type Run, type RunSource, type Settings } from '../add-on'
 import { noop } from '../support/async'
-import { NoScope } from '../support/errors'
+import { InvalidArgument, NoScope } from '../support/errors'
 import { checkArgument, string } from '../support/validate'
 import { NoQueue } from './errors'
 import { createJob, type Job } from './job'
-import { idRule } from './options'
+import { labelOfJob } from './label'
+import { idRule, type Definitions } from './options'
 import { handOver, Outbox, placeholderOf } from './outbox'
 import type { Origin, Store } from './stores/store'
 
@@ -29,37 +30,38 @@ export function originOf ({ log, request, routeName, scope, reqId, isJob }: JobS
 
 /** Checks the jobs of one registration or worker, and passes them to its store. */
 export class Dispatcher {
-  readonly #handlers: Map<string, JobHandler>
+  readonly #definitions: Definitions
   readonly #maxPayloadBytes: number
   readonly store: Store
   /** By id, the jobs that wait for their turn among a request's callbacks. Its client may be asking after them already. */
-  readonly #coming = new Map<string, Set<{ name: string, counts (): boolean }>>()
+  readonly #coming = new Map<string, Set<{ name: string, counts (): boolean, cancel (): void }>>()
 
-  constructor (handlers: Map<string, JobHandler>, maxPayloadBytes: number, store: Store) {
-    this.#handlers = handlers
+  constructor (definitions: Definitions, maxPayloadBytes: number, store: Store) {
+    this.#definitions = definitions
     this.#maxPayloadBytes = maxPayloadBytes
     this.store = store
   }
 
-  createJob (name: string, payload: unknown, options: DispatchOptions | undefined): Job {
-    return createJob(this.#handlers, this.#maxPayloadBytes, name, payload, options)
+  createJob (name: string, payload: unknown, options: AppDispatchOptions | undefined): Job {
+    return createJob(this.#definitions, this.#maxPayloadBytes, name, payload, options)
   }
 
   /** Adds a job to the work of a request or command, whose rule decides whether it counts. */
   dispatch (run: Run & { [kOrigin]?: Origin }, job: Job): JobHandle {
     const { id, name, options } = job
+    if (options.transaction !== undefined) throw new InvalidArgument("dispatch(): option 'transaction' has to be awaited inside that transaction. Write await app.dispatch(...).")
     const origin = run[kOrigin] ??= originOf(run.source, run.settings)
     const store = (): Promise<unknown> => this.store.add(job, origin)
     if (this.store.isDurable) {
-      const callback = Outbox.of(run).add(name, options.always, store)
+      const callback = Outbox.of(run).add(job, store)
       return { id, cancel: () => callback.cancel() }
     }
 
-    const coming = { name, counts: () => callback.counts(run.outcome.ok) }
+    const coming = { name, counts: () => callback.counts(run.outcome.ok), cancel: () => callback.cancel() }
     const namesakes = this.#coming.get(id) ?? new Set()
     const forget = (): void => { if (namesakes.delete(coming) && namesakes.size === 0) this.#coming.delete(id) }
     const callback: DeferredCallback = run.callbacks.push(placeholderOf({
-      name,
+      label: () => labelOfJob(job, 0),
       start () {
         forget()
         handOver(run, callback, noop) // the store reports its own failures
@@ -71,6 +73,24 @@ export class Dispatcher {
     }, options.always, store))
     this.#coming.set(id, namesakes.add(coming))
     return { id, cancel: () => callback.cancel() }
+  }
+
+  /** Resolves once the store has the job, or the caller's transaction has. */
+  async add (job: Job, origin: Origin): Promise<unknown> {
+    const { store } = this
+    const { transaction } = job.options
+    if (transaction === undefined) return store.add(job, origin)
+    if (job.debounce !== undefined) {
+      throw new InvalidArgument("dispatch(): option 'transaction' cannot go with 'debounce', because an open transaction would then stop every worker. Dispatch this job after the commit.")
+    }
+    if (store.addThrough === undefined) throw new InvalidArgument("dispatch(): option 'transaction' needs jobs that are stored in that PostgreSQL. Set the option 'connection' to its URL, or in a test { fake: true }.")
+    return store.addThrough(job, origin, typeof transaction === 'function' ? transaction : (sql, values) => transaction.query(sql, values))
+  }
+
+  async cancel (id: string): Promise<boolean> {
+    const coming = [...this.#coming.get(id) ?? []].filter(({ counts }) => counts())
+    for (const { cancel } of coming) cancel()
+    return await this.store.cancel(id) || coming.length > 0
   }
 
   async getJob (id: string): Promise<JobRecord | undefined> {

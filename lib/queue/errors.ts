@@ -29,6 +29,21 @@ export const UnknownFormat = createError<[string, number]>(
   'The stored job has format version %s, and this worker reads up to %d. Upgrade fastify-defer on the worker, then retry the job.'
 )
 
+export const ForeignJob = createError(
+  'FST_DEFER_UNKNOWN_FORMAT',
+  'The stored job has no format version, so another BullMQ client has added it. Have that client store { v: 1, payload } as the data, or give it a queue of its own.'
+)
+
+export const SecondQueue = createError(
+  'FST_DEFER_INVALID_OPTION',
+  'fastify-defer/queue is already registered in this scope, and a scope has one queue. Put all the jobs into one registration, or register the second in a scope of its own, without fastify-plugin.'
+)
+
+export const WrongDatabase = createError(
+  'FST_DEFER_INVALID_ARGUMENT',
+  "The option 'transaction' leads to another database than the option 'connection', so no worker would see the job. Point both at the same one."
+)
+
 export const MissingPeer = createError<[string, string, string, string]>(
   'FST_DEFER_MISSING_PEER',
   "The option 'connection' needs the package %s, from version %s on, but %s. Install it with: npm install %s"

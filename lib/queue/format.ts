@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto'
 import type { Job as BullJob, JobsOptions } from 'bullmq'
 import type { JobRecord, JobState } from '../../types/queue'
 import { describe } from '../support/validate'
-import { Crashed, UnknownFormat } from './errors'
+import { Crashed, ForeignJob, UnknownFormat } from './errors'
 import type { Job } from './job'
 import { fromJson } from './json'
 
@@ -40,7 +40,7 @@ let lastStamp = 0
 
 /** With `asText`, the payload stays a string. PostgreSQL's `jsonb` would reorder its keys, and refuses some characters. */
 export function encode (job: Job, reqId: string | undefined, asText: boolean): StoredJob {
-  const { id, name, json, attempts, backoff, delay, priority, maxResultBytes } = job
+  const { id, name, json, attempts, backoff, delay, priority, maxResultBytes, options: { timeout } } = job
   const opts: JobsOptions = { jobId: toStoredId(id), attempts, backoff }
   let debounce: DebounceStamp | undefined
   if (delay > 0) opts.delay = delay
@@ -49,14 +49,24 @@ export function encode (job: Job, reqId: string | undefined, asText: boolean): S
     debounce = { key: createHash('sha256').update(job.debounce.key).digest('base64url'), at: lastStamp = Math.max(Date.now() * 1_000, lastStamp + 1) }
     opts.deduplication = { id: debounce.key, ttl: job.debounce.ms, extend: true, replace: true }
   }
-  const data = asText ? { v: VERSION, json, reqId, maxResultBytes, debounce } : { v: VERSION, payload: fromJson(json), reqId, maxResultBytes, debounce }
+  const data = asText ? { v: VERSION, json, reqId, maxResultBytes, timeout, debounce } : { v: VERSION, payload: fromJson(json), reqId, maxResultBytes, timeout, debounce }
   return { name, data, opts }
 }
 
-export function decode (data: unknown): { payload: unknown, maxResultBytes: number | undefined } {
-  const { v, json, payload, maxResultBytes } = Object(data)
+export function decode (data: unknown): { payload: unknown, maxResultBytes: number | undefined, timeout: number | undefined } {
+  const { v, json, payload, maxResultBytes, timeout } = Object(data)
+  if (v === undefined) throw new ForeignJob()
   if (v !== VERSION) throw new UnknownFormat(describe(v), VERSION)
-  return { payload: json === undefined ? payload : fromJson(json), maxResultBytes }
+  return { payload: json === undefined ? payload : fromJson(json), maxResultBytes, timeout }
+}
+
+/** Of data that we cannot read, all there is. */
+export function payloadOf (data: unknown): unknown {
+  try {
+    return decode(data).payload
+  } catch {
+    return data
+  }
 }
 
 export function reqIdOf (data: unknown): string | undefined {

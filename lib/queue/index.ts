@@ -18,9 +18,11 @@ declare namespace fastifyQueue {
   export type Backoff = types.Backoff
   export type Connection = types.Connection
   export type Debounce = types.Debounce
+  export type DeferQueue = types.DeferQueue<JobRecord>
   export type DispatchOptions = types.DispatchOptions
   export type DispatchedJob = types.DispatchedOf<Jobs>
   export type JobContext = types.JobContext
+  export type JobDefinition<Payload = any> = types.JobDefinition<Payload>
   export type JobHandle = types.JobHandle
   export type JobHandler<Payload = any> = types.JobHandler<Payload>
   export type JobRecord = types.RecordOf<Jobs>
@@ -39,7 +41,8 @@ declare module 'fastify' {
 
   interface FastifyInstance {
     /** Has a job run, whatever becomes of any request or transaction. Resolves once the queue has it. */
-    dispatch: types.Dispatch<fastifyQueue.Jobs, Promise<{ id: string }>>
+    dispatch: types.Dispatch<fastifyQueue.Jobs, Promise<{ id: string }>, types.AppDispatchOptions>
+    readonly deferQueue: fastifyQueue.DeferQueue
     getJob (id: string): Promise<fastifyQueue.JobRecord | undefined>
     /** With `fake: true`, the jobs that would have been run. */
     dispatchedJobs (): fastifyQueue.DispatchedJob[]

@@ -1,10 +1,10 @@
 import { randomUUID } from 'node:crypto'
-import type { Backoff, Debounce, DispatchOptions, JobHandler } from '../../types/queue'
+import type { AppDispatchOptions, Backoff, Debounce } from '../../types/queue'
 import { InvalidArgument } from '../support/errors'
 import { checkArgument, checkOptions, quote, string } from '../support/validate'
 import { UnknownJob } from './errors'
 import { toJson } from './json'
-import { dispatchRules } from './options'
+import { dispatchRules, type Definitions } from './options'
 
 const DEFAULT_BACKOFF: Backoff = { type: 'exponential', delay: 1_000 }
 
@@ -17,7 +17,7 @@ export interface Job {
   readonly name: string
   /** Missing if the job has no payload. */
   readonly json: string | undefined
-  readonly options: DispatchOptions
+  readonly options: AppDispatchOptions
   readonly attempts: number
   readonly backoff: Backoff
   readonly delay: number
@@ -28,21 +28,21 @@ export interface Job {
   readonly maxResultBytes: number | undefined
 }
 
-export function handlerOf (handlers: Map<string, JobHandler>, name: string): JobHandler {
-  const handler = handlers.get(name)
-  if (handler === undefined) throw new UnknownJob(quote(name), [...handlers.keys()].map(quote).join(', '))
-  return handler
+export function definitionOf (definitions: Definitions, name: string): NonNullable<ReturnType<Definitions['get']>> {
+  const definition = definitions.get(name)
+  if (definition === undefined) throw new UnknownJob(quote(name), [...definitions.keys()].map(quote).join(', '))
+  return definition
 }
 
 function toBackoff (backoff: number | Backoff): Backoff {
   return typeof backoff === 'number' ? { type: 'fixed', delay: Math.ceil(backoff) } : { type: backoff.type, delay: Math.ceil(backoff.delay) }
 }
 
-export function createJob (handlers: Map<string, JobHandler>, maxBytes: number, name: string, payload: unknown, given: DispatchOptions | undefined): Job {
+export function createJob (definitions: Definitions, maxBytes: number, name: string, payload: unknown, given: AppDispatchOptions | undefined): Job {
   checkArgument('The name in dispatch()', name, string)
-  handlerOf(handlers, name)
+  const definition = definitionOf(definitions, name)
   const options = checkOptions('dispatch()', given, dispatchRules, InvalidArgument)
-  const { id = randomUUID(), attempts = 3, backoff, delay = 0, priority = 0, debounce, keepResult } = options
+  const { id = randomUUID(), attempts = 3, backoff, delay = 0, priority = 0, debounce, keepResult } = Object.assign({}, definition, options)
   return {
     id,
     name,

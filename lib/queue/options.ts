@@ -1,4 +1,4 @@
-import type { DispatchOptions, JobHandler, QueueOptions, WorkerOptions } from '../../types/queue'
+import type { AppDispatchOptions, JobDefinition, JobHandler, ListOptions, QueueOptions, WorkerOptions } from '../../types/queue'
 import { MAX_DELAY } from '../support/async'
 import * as is from '../support/validate'
 import { connectionRule } from './backends/connection'
@@ -29,7 +29,7 @@ export const MAX_WAIT = 36_500 * DAY * 1_000
 const MAX_PRIORITY = 2 ** 21 - 1
 
 const jobs: is.Rule = {
-  takes: 'an object with a function for each job name',
+  takes: 'an object with a function or a definition for each job name',
   accepts: (value) => typeof value === 'object' && value !== null && !Array.isArray(value) && !(value instanceof Map)
 }
 
@@ -52,7 +52,7 @@ function shape (members: Record<string, is.Rule>): is.Rule['accepts'] {
 
 const backoffType = is.oneOf('fixed', 'exponential')
 
-export const dispatchRules: is.Rules<DispatchOptions> = {
+export const dispatchRules: is.Rules<AppDispatchOptions> = {
   always: is.boolean,
   attempts: is.count,
   backoff: {
@@ -69,7 +69,24 @@ export const dispatchRules: is.Rules<DispatchOptions> = {
     takes: `a whole number from 0 to ${MAX_PRIORITY}`,
     accepts: (value) => value === 0 || (is.count.accepts(value) && (value as number) <= MAX_PRIORITY)
   },
-  keepResult: is.boolean
+  keepResult: is.boolean,
+  timeout: is.timeout,
+  transaction: {
+    takes: 'a function (sql, values) => promise, or an object with such a query method',
+    accepts: (value) => typeof value === 'function' || typeof Object(value).query === 'function'
+  }
+}
+
+const { attempts, backoff, priority, keepResult, timeout } = dispatchRules
+
+const definitionRules: is.Rules<JobDefinition> = { handler: is.func, attempts, backoff, priority, keepResult, timeout }
+
+const MAX_LISTED = 1_000
+
+export const listRules: is.Rules<ListOptions> = {
+  state: is.oneOf('waiting', 'running', 'completed', 'failed'),
+  limit: { takes: `a whole number from 1 to ${MAX_LISTED}`, accepts: (value) => is.count.accepts(value) && (value as number) <= MAX_LISTED },
+  offset: { takes: 'a whole number from 0 up', accepts: (value) => value === 0 || is.count.accepts(value) }
 }
 
 const sharedRules = {
@@ -91,7 +108,12 @@ const sharedRules = {
   }
 } satisfies Record<string, is.Rule>
 
-export const pluginRules: is.Rules<QueueOptions> = { ...sharedRules, maxWaiting: is.limit, fake: is.boolean }
+export const pluginRules: is.Rules<QueueOptions> = {
+  ...sharedRules,
+  maxWaiting: is.limit,
+  fake: is.boolean,
+  worker: { takes: "true, false or the worker's own options", accepts: (value) => is.boolean.accepts(value) || is.isRecord(value) }
+}
 
 export const workerRules: is.Rules<WorkerOptions> = {
   ...sharedRules,
@@ -105,9 +127,20 @@ export const workerRules: is.Rules<WorkerOptions> = {
   onError: is.func
 }
 
-export function checkJobs (subject: string, given: QueueOptions['jobs']): Map<string, JobHandler> {
+export function checkOwnWorker (given: Exclude<QueueOptions['worker'], boolean>): Partial<WorkerOptions> {
+  const { jobs, connection, queueName, ...ownRules } = workerRules
+  return is.checkOptions(`${PLUGIN}: option 'worker'`, given, ownRules)
+}
+
+export type Definitions = ReadonlyMap<string, JobDefinition & { handler: JobHandler }>
+
+/** `self` is the handlers' `this`. */
+export function checkJobs (subject: string, given: QueueOptions['jobs'], self?: object): Definitions {
   is.checkOption(`${subject}: option 'jobs'`, given, jobs)
-  const handlers = new Map(Object.entries(given))
-  for (const [name, handler] of handlers) is.checkOption(`${subject}: job ${is.quote(name)}`, handler, is.func)
-  return handlers
+  return new Map(Object.entries(given).map(([name, entry]) => {
+    const where = `${subject}: job ${is.quote(name)}`
+    const definition = is.isRecord(entry) ? is.checkOptions(where, entry as JobDefinition, definitionRules) : { handler: entry as JobHandler }
+    is.checkOption(where, definition.handler, { ...is.func, takes: 'a function, or an object whose handler is one' })
+    return [name, { ...definition, handler: Object.defineProperty(definition.handler.bind(self as never), 'name', { value: definition.handler.name }) }]
+  }))
 }

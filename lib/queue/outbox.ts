@@ -1,5 +1,7 @@
 import { addParticipant, DeferredCallback, report, type Delegate, type Participant, type Run } from '../add-on'
 import { nextMicrotask } from '../support/async'
+import type { Job } from './job'
+import { labelOfJob } from './label'
 
 /** A callback that holds a job's place among the work of a request or command, and so follows the same rule. */
 export function placeholderOf (delegate: Delegate, always: boolean | undefined, handOver: () => Promise<unknown>): DeferredCallback {
@@ -31,9 +33,9 @@ export class Outbox implements Participant {
     return run.participant as Outbox
   }
 
-  add (name: string, always: boolean | undefined, store: () => Promise<unknown>): DeferredCallback {
+  add (dispatched: Job, store: () => Promise<unknown>): DeferredCallback {
     const run = this.#run
-    const job = placeholderOf({ name, start: () => this.#store(job) }, always, store)
+    const job = placeholderOf({ label: () => labelOfJob(dispatched, 0), start: () => this.#store(job) }, dispatched.options.always, store)
     this.#unsent.push(job)
     // A late job goes out once a chained `cancel()` has had its chance, and before the run looks for a slot.
     if (run.hasOutcome) nextMicrotask().then(() => this.conclude(run.outcome.ok))
@@ -75,8 +77,7 @@ export class Outbox implements Participant {
 
   #store (job: DeferredCallback): void {
     const { source, settings } = this.#run
-    const { name } = job.delegate!
     job.state = 'taken'
-    this.#storing.push(handOver(this.#run, job, (error) => report(source, settings.onError, error, { callback: name, job: name }, 'job could not be stored')))
+    this.#storing.push(handOver(this.#run, job, (error) => report(source, settings.onError, error, job.delegate!.label(), 'job could not be stored')))
   }
 }

@@ -23,7 +23,7 @@ export interface Task {
 }
 
 export function labelOf ({ fn, hook = fn, callbackName, delegate }: Task): Label {
-  return delegate === undefined ? { callback: callbackName, function: functionName(hook) } : { callback: delegate.name, job: delegate.name }
+  return delegate === undefined ? { callback: callbackName, function: functionName(hook) } : delegate.label()
 }
 
 export interface Continuation {

@@ -1,5 +1,5 @@
 import type { FastifyBaseLogger } from 'fastify'
-import type { AnyRequest, ErrorDetails, Logger } from '../../types/core'
+import type { AnyRequest, ErrorDetails, JobDetails, Logger } from '../../types/core'
 import { audible, isChosen, stderr } from '../support/logger'
 import { quote } from '../support/validate'
 
@@ -19,6 +19,8 @@ export interface Label {
   readonly function?: string
   readonly job?: string
   readonly jobId?: string | undefined
+  /** For `onError`. It is not enumerable, and so stays out of the log. */
+  readonly details?: JobDetails
 }
 
 /** The start of a sentence about a piece of work. */
@@ -56,6 +58,6 @@ export function report (source: Source, onError: ErrorListener | undefined, err:
   const logs = message !== undefined && wantsLog(source, onError)
   if (logs) logProblem(source, 'error', { err, ...label }, message)
   if (onError === undefined) return
-  const details = { name: label.callback ?? label.job, request: source.request }
+  const details = { name: label.callback ?? label.job, request: source.request, ...(label.details && { job: label.details }) }
   callSafely(source, 'onError', () => onError(err, details), logs ? undefined : { reported: err, ...label })
 }

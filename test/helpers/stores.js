@@ -14,16 +14,21 @@ async function inProcess (t, jobs, options, serverOptions) {
 function onServer (root, startServer) {
   let server
   let queues = 0
-  return async function start (t, jobs, options, serverOptions) {
-    const shared = { jobs, connection: (await (server ??= startServer(root))).url, queueName: `queue-${queues++}` }
+  const connect = async () => ({ connection: (await (server ??= startServer(root))).url, queueName: `queue-${queues++}`, enqueueTimeout: 20_000 })
+  async function start (t, jobs, options, serverOptions) {
+    const shared = { jobs, ...await connect() }
     const { reports } = await startWorker(t, { ...shared, concurrency: options?.concurrency })
     return { app: await queueApp(t, shared, options, serverOptions), reports }
   }
+  return [start, connect]
 }
 
-/** For each store: its name, the options for its tests, and a function that returns an app and the reports of whatever runs its jobs, one at a time. */
+/**
+ * For each store: its name, the options for its tests, a function that returns an app and the reports of whatever
+ * runs its jobs, one at a time, and one that returns the plugin's options for an empty queue.
+ */
 function everyStore (root) {
-  return [['in process', {}, inProcess], ['on Redis', needsRedis, onServer(root, startRedis)], ['on PostgreSQL', needsPostgres, onServer(root, startPostgres)]]
+  return [['in process', {}, inProcess, () => ({})], ['on Redis', needsRedis, ...onServer(root, startRedis)], ['on PostgreSQL', needsPostgres, ...onServer(root, startPostgres)]]
 }
 
 /** An app with a job `note`. `noted()` returns all the notes, by waiting for one more that is dispatched last. */

@@ -18,7 +18,9 @@ test('bad options fail the boot', async (t) => {
   const bad = [
     { jobs: undefined }, { jobs: [] }, { jobs: new Map() }, { jobs: { work: 'path' } }, { queueName: 'a:b' }, { queueName: '' }, { enqueueTimeout: 0 }, { enqueueTimeout: '2000' },
     { maxPayloadBytes: -1 }, { connection: 6379 }, { connection: null }, { connection: { url: 'x' } }, { connection: { keyPrefix: 'x' } }, { connection: new EventEmitter() }, { redis: '' },
-    { connection: { defineCommand () {}, options: { keyPrefix: 'x' } } }, { connection: { connectTimeout: 'soon' } }, { telemetry: {} }, { fake: 1 }, { maxWaiting: 0 }
+    { connection: { defineCommand () {}, options: { keyPrefix: 'x' } } }, { connection: { connectTimeout: 'soon' } }, { telemetry: {} }, { fake: 1 }, { maxWaiting: 0 },
+    { poolSize: 0 }, { worker: 'true' }, { worker: { connection: 'redis://127.0.0.1:1' } }, { worker: { concurrency: 0 } },
+    { jobs: { work: {} } }, { jobs: { work: { handler () {}, attempts: 0 } } }, { jobs: { work: { handler () {}, delay: 1 } } }
   ]
   for (const options of bad) await t.rejects(boot({ jobs, ...options }), invalidOption, inspect(options))
 })
@@ -84,4 +86,18 @@ test('the default payload limit is 1 MiB', async (t) => {
   app.get('/:length', async (request) => request.dispatch('work', 'x'.repeat(request.params.length)) && '')
   t.equal((await call(app, `/${2 ** 20 - 2}`)).statusCode, 200)
   t.equal((await call(app, `/${2 ** 20 - 1}`)).json().code, 'FST_DEFER_PAYLOAD_TOO_LARGE')
+})
+
+test('a bad argument of deferQueue is an error that says what it takes, and a fake queue has no jobs', async (t) => {
+  const { deferQueue: queue } = await queueApp(t, { jobs, fake: true, worker: true })
+  const cases = [['list', { state: 'delayed' }, /'waiting' or 'running'/], ['list', { limit: 1_001 }, /from 1 to 1000/], ['list', { offset: -1 }, /from 0 up/], ['list', 'failed', /an object/], ['retry', 42, /String\(\)/], ['cancel', undefined, /a string/]]
+  for (const [method, argument, message] of cases) await t.rejects(queue[method](argument), { code: 'FST_DEFER_INVALID_ARGUMENT', message })
+  t.strictSame([await queue.count(), await queue.list(), await queue.retry('a'), await queue.cancel('a'), queue.worker], [{ waiting: 0, running: 0, completed: 0, failed: 0 }, [], false, false, undefined])
+})
+
+test("a second queue needs a scope of its own, and the app's own decorators are no obstacle", async (t) => {
+  const app = await queueApp(t, { jobs })
+  for (const name of ['jobs', 'queue', 'cancelJob', 'listJobs']) app.decorate(name, name)
+  await t.resolves(app.register(async (scope) => scope.register(queuePlugin, { jobs, queueName: 'slow' })).ready())
+  await t.rejects((await queueApp(t, { jobs })).register(queuePlugin, { jobs, queueName: 'slow' }).ready(), { ...invalidOption, message: /already registered.*a scope of its own/ })
 })

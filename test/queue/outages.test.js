@@ -23,6 +23,7 @@ test('with Redis down, only successes that dispatched become 503, and every loss
   t.match(await call(app, '/failing'), { statusCode: 409, body: 'conflict' })
   t.match(await call(app, '/late'), { statusCode: 200, body: 'answered' })
   t.strictSame(app.reports.map(({ code, name, request }) => [code, name, request.url]), ['/', '/deferring', '/failing', '/late'].map((url) => ['FST_DEFER_QUEUE_UNAVAILABLE', 'work', url]))
+  t.strictSame([app.reports[0].job.attempt, app.reports[0].job.payload], [0, { card: 'payload-secret' }], 'so that the job can be saved elsewhere')
   t.equal(app.logs.filter(({ msg }) => msg === 'fastify-defer: Redis error').length, 1, 'the outage is logged once')
   await app.close()
 })

@@ -6,7 +6,7 @@ const { createWorker } = require('fastify-defer/queue')
 const storedV1 = require('../fixtures/stored-job-v1.json')
 const { latch, never } = require('../helpers/app')
 const { printed, startFixture, startNode } = require('../helpers/child')
-const { askUntil, completions, inspectQueue, journal, startWorker } = require('../helpers/queue')
+const { askUntil, completions, inspectQueue, journal, shop, startWorker } = require('../helpers/queue')
 const { needsRedis, startRedis } = require('../helpers/redis')
 
 const add = (queue, payload, options) => queue.add('work', { v: 1, payload }, options)
@@ -50,6 +50,10 @@ test('a job with an unknown name or format fails at once, visibly, and is kept w
   const failed = (await queue.getFailed()).sort((a, b) => a.id - b.id)
   t.strictSame(failed.map(({ name, data }) => [name, data]), stored)
   t.match(failed[1], { attemptsMade: 1, failedReason: /format version 2.*Upgrade/ })
+  t.match(failed[2].failedReason, /another BullMQ client.*{ v: 1, payload }/)
+  t.strictSame(reports.entries.map(({ job }) => job.payload), [1, stored[1][1], stored[2][1]])
+  const { deferQueue } = await shop(t, redis.url)
+  t.equal(await deferQueue.retry((await deferQueue.list({ state: 'failed' }))[0].id), true, 'under the id that BullMQ gave it')
 })
 
 test('retention is bounded, by default and through workerOptions', needsRedis, async (t) => {
@@ -132,8 +136,8 @@ test('workerOptions that BullMQ refuses leave no connection open', needsRedis, a
 for (const store of ['process', 'Redis']) {
   test(`the queue example runs in ${store}: a repeated webhook runs once, and a report is polled`, store === 'Redis' ? needsRedis : {}, async (t) => {
     const variables = ['PORT=0', ...(store === 'Redis' ? [`QUEUE_URL=${(await startRedis(t)).url}`] : [])]
-    const processes = (store === 'Redis' ? ['app', 'worker'] : ['app']).map((name) => startNode(t, ['--require', 'tsx/cjs', `examples/queue/${name}.ts`], variables))
-    const [url] = await printed(processes[0].child, /http:\S+(?=\n)/)
+    const processes = (store === 'Redis' ? [['WORKER=0'], ['WORKER=1']] : [[]]).map((more) => startNode(t, ['--require', 'tsx/cjs', 'examples/queue/app.ts'], [...variables, ...more]))
+    const [[url]] = await Promise.all(processes.map(({ child }) => printed(child, /http:\S+(?=\n)/)))
     const client = await startNode(t, ['--require', 'tsx/cjs', 'examples/queue/client.ts', url]).exited
     t.match(client, { code: 0, stdout: /delivery 1: 204.*delivery 2: 204.*202.*completed {"month":"2026-11","orders":1}/s })
     for (const { child } of processes) child.kill('SIGTERM')

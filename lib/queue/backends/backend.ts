@@ -1,7 +1,9 @@
 import type { JobsOptions, Queue, Telemetry, WorkerOptions } from 'bullmq'
 import type { Logger } from '../../../types/core'
+import type { JobRecord, TransactionQuery } from '../../../types/queue'
 import { logProblem, type Source } from '../../add-on'
 import type { StoredJob } from '../format'
+import type { Page } from '../stores/store'
 import { loadBullMq } from './peers'
 
 export interface NewJob extends StoredJob {
@@ -16,6 +18,9 @@ export function addOne (queue: Queue, { name, data, opts, inContext }: NewJob): 
   return add(opts).then((added) => added.id === opts.jobId ? added : add({ ...opts, deduplication: undefined }))
 }
 
+/** BullMQ gives a negative code to its refusals: the job is gone, in another state, or no longer this worker's. */
+export const isRefusal = (error: unknown): boolean => Object(error).code < 0
+
 /** A connection for storing jobs. It fails at once while the server is down, and comes back by itself. */
 export interface Producer {
   /** How many calls of `add` are worth having under way at once. */
@@ -24,6 +29,11 @@ export interface Producer {
   use<Result> (fn: (queue: Queue) => Promise<Result>): Promise<Result>
   /** Keeps the jobs in order. A debounced one comes alone. */
   add (queue: Queue, jobs: NewJob[]): Promise<unknown>
+  list (queue: Queue, page: Page): Promise<JobRecord[]>
+  /** Removes a job only if it waits. */
+  cancel (queue: Queue, storedId: string): Promise<boolean>
+  /** Only on PostgreSQL. It rejects with an error that is fit to be shown. */
+  addThrough? (job: NewJob, query: TransactionQuery): Promise<unknown>
   /** A mark is a short text that workers share, beside the jobs. */
   readMark (queue: Queue, key: string): Promise<string | undefined>
   /** Sets it for `ms`, if it is still `from`. */

@@ -1,10 +1,13 @@
 import type { Queue, Telemetry, WorkerOptions } from 'bullmq'
 import type { Cluster, Redis, RedisOptions } from 'ioredis'
 import type { Logger } from '../../../types/core'
+import type { JobRecord } from '../../../types/queue'
 import { nextMicrotask, noop } from '../../support/async'
+import type { Page } from '../stores/store'
 import { addOne, Backend, type NewJob, type Producer, type WorkerLink } from './backend'
 import type { Target } from './connection'
 import { loadIoredis } from './peers'
+import { listJobs } from './redis-list'
 
 const MAX_RECONNECT_DELAY = 500
 
@@ -104,7 +107,7 @@ function isReady (client: Client): boolean {
 /** Only the latest check waits, so that an outage piles up no listeners. */
 function whenReady (client: Client & { [kOnReady]?: () => void }): Promise<void> | undefined {
   if (client[kOnReady] !== undefined) client.off('ready', client[kOnReady])
-  if (client.status !== 'ready') return new Promise((resolve) => client.once('ready', client[kOnReady] = resolve))
+  if (client.status !== 'ready') return new Promise((resolve) => { client.once('ready', client[kOnReady] = resolve) })
 }
 
 const SWAP_MARK = "if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return 0 end redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3]) return 1"
@@ -132,6 +135,19 @@ class RedisProducer implements Producer {
   add (queue: Queue, jobs: NewJob[]): Promise<unknown> {
     if (!this.#isCorked) this.#cork()
     return jobs.length === 1 ? addOne(queue, jobs[0]!) : Promise.all(jobs.map((job) => addOne(queue, job)))
+  }
+
+  list (queue: Queue, page: Page): Promise<JobRecord[]> {
+    return listJobs(this.#client, queue, page)
+  }
+
+  /** BullMQ would remove a finished job too. The second look goes in one write with the removal, so no worker comes between. */
+  async cancel (queue: Queue, id: string): Promise<boolean> {
+    const waits = async (): Promise<boolean> => ['waiting', 'prioritized', 'delayed'].includes(await queue.getJobState(id))
+    if (!await waits()) return false
+    this.#cork()
+    const [didWait, removed] = await Promise.all([waits(), queue.remove(id)])
+    return didWait && removed === 1
   }
 
   async readMark (queue: Queue, key: string): Promise<string | undefined> {

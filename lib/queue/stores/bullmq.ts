@@ -1,13 +1,13 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import type { Queue, Telemetry } from 'bullmq'
-import type { JobRecord } from '../../../types/queue'
-import type { Backend, NewJob, Producer } from '../backends/backend'
+import type { JobRecord, JobState, TransactionQuery } from '../../../types/queue'
+import { isRefusal, type Backend, type NewJob, type Producer } from '../backends/backend'
 import { within } from '../deadline'
 import { QueueUnavailable } from '../errors'
 import { encode, recordOf, toStoredId } from '../format'
 import type { Job } from '../job'
 import { Line } from './line'
-import type { Origin, Store } from './store'
+import type { Origin, Page, Store } from './store'
 
 /** So many jobs of one request go in one write, under one deadline. */
 const CHUNK_SIZE = 64
@@ -51,6 +51,34 @@ export class BullMqStore implements Store {
       const job = await queue.getJob(toStoredId(id))
       return job && recordOf(job, state)
     })
+  }
+
+  get addThrough (): Store['addThrough'] {
+    return this.connect().addThrough && ((job: Job, origin: Origin, query: TransactionQuery) => this.connect().addThrough!(this.#encode(job, origin), query))
+  }
+
+  count (): Promise<Record<JobState, number>> {
+    return this.use(async (queue) => {
+      const { active, completed, failed, ...waiting } = await queue.getJobCounts('active', 'completed', 'failed', 'wait', 'prioritized', 'delayed')
+      return { waiting: Object.values(waiting).reduce((sum, count) => sum + count), running: active!, completed: completed!, failed: failed! }
+    })
+  }
+
+  list (page: Page): Promise<JobRecord[]> {
+    return this.use((queue, producer) => producer.list(queue, page))
+  }
+
+  retry (id: string): Promise<boolean> {
+    return this.use(async (queue) => {
+      // A job that BullMQ's scheduler or another client has added is listed under the id that BullMQ gave it.
+      const job = await queue.getJob(toStoredId(id)) ?? (/^(\d+|repeat:[^\0]+:\d+)$/.test(id) ? await queue.getJob(id) : undefined)
+      if (job === undefined) return false
+      return job.retry('failed', { resetAttemptsMade: true, resetAttemptsStarted: true }).then(() => true, (error) => isRefusal(error) ? false : Promise.reject(error))
+    })
+  }
+
+  cancel (id: string): Promise<boolean> {
+    return this.use((queue, producer) => producer.cancel(queue, toStoredId(id)))
   }
 
   async close (): Promise<void> {

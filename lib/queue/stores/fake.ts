@@ -1,4 +1,4 @@
-import type { DispatchedJob } from '../../../types/queue'
+import type { DispatchedJob, JobState } from '../../../types/queue'
 import type { Job } from '../job'
 import { fromJson } from '../json'
 import type { Store } from './store'
@@ -12,11 +12,27 @@ export class FakeStore implements Store {
     this.#jobs.push(job)
   }
 
+  readonly addThrough = this.add
+
   async get (): Promise<undefined> {}
+
+  async count (): Promise<Record<JobState, number>> {
+    return { waiting: 0, running: 0, completed: 0, failed: 0 }
+  }
+
+  async list (): Promise<never[]> {
+    return []
+  }
+
+  async retry (): Promise<boolean> {
+    return false
+  }
+
+  readonly cancel = this.retry
 
   async close (): Promise<void> {}
 
-  list (): DispatchedJob[] {
+  dispatched (): DispatchedJob[] {
     return this.#jobs.map(({ id, name, json, options }) => ({ id, name, payload: fromJson(json), options }))
   }
 }

@@ -1,22 +1,26 @@
 import { AsyncResource } from 'node:async_hooks'
-import type { JobHandler, JobRecord } from '../../../types/queue'
+import type { JobRecord, JobState } from '../../../types/queue'
 import type { Scheduler } from '../../add-on'
 import { Abandoned } from '../../support/errors'
 import { List } from '../../support/list'
 import { TooManyWaiting } from '../errors'
-import { handlerOf, type Job } from '../job'
+import { definitionOf, type Job } from '../job'
 import { fromJson } from '../json'
+import { labelOfJob } from '../label'
+import type { Definitions } from '../options'
 import { Debounced } from './debounced'
 import { History, type Finished } from './history'
 import { LocalJob, type LocalJobOwner } from './local-job'
-import type { Origin, Store } from './store'
+import type { Origin, Page, Store } from './store'
+
+const withResult = (record: JobRecord<string, string>): JobRecord => ({ ...record, result: fromJson(record.result) })
 
 /** Runs jobs in the app's own slots, and does for them what BullMQ does for stored ones. */
 export class InProcessStore implements Store, LocalJobOwner {
   readonly isDurable = false
   readonly scheduler: Scheduler
   readonly context = new AsyncResource('fastify-defer')
-  readonly #handlers: Map<string, JobHandler>
+  readonly #definitions: Definitions
   readonly #maxWaiting: number
   readonly #unfinished = new Map<string, LocalJob>()
   readonly #history = new History()
@@ -24,9 +28,10 @@ export class InProcessStore implements Store, LocalJobOwner {
   /** By priority, the jobs that wait only for a slot. */
   readonly #due = new Map<number, List<LocalJob>>()
   #running = 0
+  #order = 0
 
-  constructor (handlers: Map<string, JobHandler>, scheduler: Scheduler, maxWaiting: number) {
-    this.#handlers = handlers
+  constructor (definitions: Definitions, scheduler: Scheduler, maxWaiting: number) {
+    this.#definitions = definitions
     this.scheduler = scheduler
     this.#maxWaiting = maxWaiting
   }
@@ -43,12 +48,12 @@ export class InProcessStore implements Store, LocalJobOwner {
     const { closed } = this.scheduler
     if (closed || this.#unfinished.size - this.#running >= this.#maxWaiting) {
       const error = closed ? new Abandoned() : new TooManyWaiting(this.#maxWaiting)
-      this.scheduler.lose(closed ? 'abandoned' : 'dropped', error, { callback: name, job: name, jobId: id }, origin, origin.settings.onError)
+      this.scheduler.lose(closed ? 'abandoned' : 'dropped', error, labelOfJob(job, 0), origin, origin.settings.onError)
       throw error
     }
 
     await new Promise<void>((resolve) => {
-      const local = new LocalJob(job, handlerOf(this.#handlers, name), origin, this, resolve)
+      const local = new LocalJob(job, definitionOf(this.#definitions, name), origin, this, ++this.#order, resolve)
       this.#unfinished.set(id, local)
       if (debounce !== undefined) this.#debouncedOf(debounce.key).add(local)
       local.wait(job.delay)
@@ -57,10 +62,37 @@ export class InProcessStore implements Store, LocalJobOwner {
   }
 
   async get (id: string): Promise<JobRecord | undefined> {
+    const record = this.#unfinished.get(id)?.record ?? this.#history.get(id)?.record
+    return record && withResult(record)
+  }
+
+  async count (): Promise<Record<JobState, number>> {
+    const counts = { waiting: 0, running: 0, completed: 0, failed: 0 }
+    for (const { record } of this.#all()) counts[record.state]++
+    return counts
+  }
+
+  async list ({ states, limit, offset }: Page): Promise<JobRecord[]> {
+    const newestFirst = this.#all().filter(({ record }) => states.includes(record.state)).sort((a, b) => b.order - a.order)
+    return newestFirst.slice(offset, offset + limit).map(({ record }) => withResult(record))
+  }
+
+  async retry (id: string): Promise<boolean> {
+    const failed = this.#history.get(id)
+    if (failed?.retry === undefined) return false
+    this.#history.forgetFailed(id)
+    await this.context.runInAsyncScope(failed.retry).catch((error) => {
+      this.#history.add(failed)
+      throw error
+    })
+    return true
+  }
+
+  async cancel (id: string): Promise<boolean> {
     const local = this.#unfinished.get(id)
-    if (local !== undefined) return { id, name: local.job.name, state: local.state as 'waiting' | 'running', attempts: local.attempts, result: undefined, error: local.error }
-    const finished = this.#history.get(id)
-    return finished && { ...finished, result: fromJson(finished.result) }
+    if (local?.state !== 'waiting') return false
+    local.skip()
+    return true
   }
 
   /** The app's shutdown has waited for the jobs already. */
@@ -96,10 +128,19 @@ export class InProcessStore implements Store, LocalJobOwner {
   onEnded (local: LocalJob, record: Finished | undefined): void {
     const { id, debounce } = local.job
     this.#unfinished.delete(id)
-    if (record !== undefined) this.#history.add(record)
+    if (record !== undefined) this.#history.add({ record, order: ++this.#order, retry: record.state === 'failed' ? this.#retryOf(local.job, local.origin) : undefined })
     if (debounce === undefined) return
     const { jobs } = this.#debouncedOf(debounce.key)
     if (jobs.delete(local) && jobs.size === 0) this.#debounced.delete(debounce.key)
+  }
+
+  /** It keeps the job, and nothing of its request. */
+  #retryOf (job: Job, { log, scope, reqId, settings }: Origin): () => Promise<unknown> {
+    return () => this.add({ ...job, delay: 0, debounce: undefined }, { log, scope, reqId, settings })
+  }
+
+  #all (): Array<{ record: JobRecord<string, string>, order: number }> {
+    return [...this.#unfinished.values(), ...this.#history.all()]
   }
 
   #debouncedOf (key: string): Debounced {

@@ -1,6 +1,6 @@
 import { AsyncResource } from 'node:async_hooks'
 import type { AnyRequest } from '../../../types/core'
-import type { JobHandler } from '../../../types/queue'
+import type { JobDefinition, JobHandler, JobRecord } from '../../../types/queue'
 import { functionName, type Loss, type Scheduler, type Unfinished } from '../../add-on'
 import { MAX_DELAY } from '../../support/async'
 import { Abandoned } from '../../support/errors'
@@ -8,6 +8,7 @@ import type { Link } from '../../support/list'
 import { Attempt, logRetry, messageOf, type Kept } from '../attempt'
 import type { Job } from '../job'
 import { fromJson } from '../json'
+import { labelOfJob } from '../label'
 import { MAX_WAIT } from '../options'
 import type { Finished } from './history'
 import type { Origin } from './store'
@@ -41,24 +42,33 @@ export class LocalJob implements Unfinished {
   attempts = 0
   error: string | undefined
   dueAt = 0
+  /** Later jobs have higher ones. */
+  readonly order: number
+  origin: Origin
 
   readonly #handler: JobHandler
+  readonly #timeout: number
   readonly #owner: LocalJobOwner
   readonly #link: Link<Unfinished>
-  #origin: Origin
   #context = new AsyncResource('fastify-defer')
   /** Ends the request's wait for this job. */
   #letGo: (() => void) | undefined
   #timer: NodeJS.Timeout | undefined
   #attempt: Attempt | undefined
 
-  constructor (job: Job, handler: JobHandler, origin: Origin, owner: LocalJobOwner, letGo: (() => void) | undefined) {
+  constructor (job: Job, definition: JobDefinition & { handler: JobHandler }, origin: Origin, owner: LocalJobOwner, order: number, letGo: (() => void) | undefined) {
     this.job = job
-    this.#handler = handler
-    this.#origin = origin
+    this.order = order
+    this.#handler = definition.handler
+    this.#timeout = job.options.timeout ?? definition.timeout ?? origin.settings.timeout!
+    this.origin = origin
     this.#owner = owner
     this.#letGo = letGo
     this.#link = owner.scheduler.track(this)
+  }
+
+  get record (): JobRecord<string, string> {
+    return { id: this.job.id, name: this.job.name, state: this.state as 'waiting' | 'running', attempts: this.attempts, result: undefined, error: this.error }
   }
 
   wait (ms: number): void {
@@ -68,7 +78,7 @@ export class LocalJob implements Unfinished {
     if (ms === 0) return this.#owner.onDue(this)
 
     // A serverless host would freeze the job with the process, so there a short wait is still the request's.
-    const { isServerless, settings: { timeout } } = this.#origin
+    const { isServerless, settings: { timeout } } = this.origin
     if (isServerless !== true || ms > (timeout || Infinity)) this.#leaveRequest()
     this.#context.runInAsyncScope(this.#sleep, this, ms)
   }
@@ -76,10 +86,10 @@ export class LocalJob implements Unfinished {
   /** Resolves when the slot is free again. */
   attempt (): Promise<void> {
     const { job } = this
-    const origin = this.#origin
+    const origin = this.origin
     this.state = 'running'
     return this.#context.runInAsyncScope(() => {
-      this.#attempt = new Attempt({ ...job, handler: this.#handler, payload: fromJson(job.json), attempt: ++this.attempts, origin, timeout: origin.settings.timeout! })
+      this.#attempt = new Attempt({ ...job, handler: this.#handler, payload: fromJson(job.json), attempt: ++this.attempts, origin, timeout: this.#timeout })
       return this.#attempt.result.then((kept) => this.#complete(kept), (error) => this.#onFailed(error))
     })
   }
@@ -90,7 +100,7 @@ export class LocalJob implements Unfinished {
     this.#attempt?.abandon(reason)
   }
 
-  /** A later job has taken its place. */
+  /** It is cancelled, or a later job has taken its place. */
   skip (): void {
     this.#owner.scheduler.stats.skipped++
     this.#end(undefined)
@@ -101,7 +111,7 @@ export class LocalJob implements Unfinished {
   }
 
   #leaveRequest (): void {
-    this.#origin = weakened(this.#origin)
+    this.origin = weakened(this.origin)
     this.#context = this.#owner.context
     this.#letGo?.()
     this.#letGo = this.#attempt = undefined
@@ -120,22 +130,20 @@ export class LocalJob implements Unfinished {
     // By its name, BullMQ knows the error that means "do not retry".
     if (attempts === job.attempts || Object(error).name === 'UnrecoverableError') return this.#lose('failed', error)
     this.error = messageOf(error)
-    logRetry(this.#origin, error, { job: job.name, jobId: job.id }, attempts)
+    logRetry(this.origin, error, { job: job.name, jobId: job.id }, attempts)
     this.wait(backoffAfter(attempts, job))
   }
 
   #lose (loss: Loss, error: unknown): void {
-    const { name, id } = this.job
     this.error = messageOf(error)
-    this.#owner.scheduler.lose(loss, error, { callback: name, function: functionName(this.#handler), job: name, jobId: id }, this.#origin, this.#origin.settings.onError)
+    this.#owner.scheduler.lose(loss, error, labelOfJob(this.job, this.attempts, { function: functionName(this.#handler) }), this.origin, this.origin.settings.onError)
     this.#end('failed')
   }
 
   #end (state: Finished['state'] | undefined, result?: string): void {
-    const { job: { id, name }, attempts, error } = this
     this.state = 'ended'
     clearTimeout(this.#timer)
-    this.#owner.onEnded(this, state && { id, name, state, attempts, result, error })
+    this.#owner.onEnded(this, state && { ...this.record, state, result })
     this.#letGo?.()
     this.#owner.scheduler.untrack(this.#link)
   }

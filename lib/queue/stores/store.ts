@@ -1,4 +1,4 @@
-import type { JobRecord } from '../../../types/queue'
+import type { JobRecord, JobState, TransactionQuery } from '../../../types/queue'
 import type { Settings, Source } from '../../add-on'
 import type { Job } from '../job'
 
@@ -16,12 +16,24 @@ export interface Origin extends Source {
   readonly isServerless?: boolean
 }
 
+export interface Page {
+  readonly states: readonly JobState[]
+  readonly limit: number
+  readonly offset: number
+}
+
 /** Keeps jobs until they have run: in this process, or in Redis or PostgreSQL through BullMQ. */
 export interface Store {
   /** It has to have a request's jobs before the response is sent. */
   readonly isDurable: boolean
   /** Resolves once it has the job and needs nothing more of its origin. */
   add (job: Job, origin: Origin): Promise<unknown>
+  /** Only where a job can be written through the app's own transaction. */
+  addThrough?: ((job: Job, origin: Origin, query: TransactionQuery) => Promise<unknown>) | undefined
   get (id: string): Promise<JobRecord | undefined>
+  count (): Promise<Record<JobState, number>>
+  list (page: Page): Promise<JobRecord[]>
+  retry (id: string): Promise<boolean>
+  cancel (id: string): Promise<boolean>
   close (): Promise<void>
 }

@@ -1,7 +1,7 @@
 import type { Job as StoredJob, Worker as BullWorker, WorkerOptions } from 'bullmq'
 import { atMost, nextTurn, noop } from '../../support/async'
 import { InvalidOption } from '../../support/errors'
-import type { Backend, WorkerLink } from '../backends/backend'
+import { isRefusal, type Backend, type WorkerLink } from '../backends/backend'
 import { expectMethods } from '../backends/peers'
 import { within } from '../deadline'
 import { PATIENCE, RETRY_DELAY, Supervisor } from './supervisor'
@@ -16,9 +16,6 @@ export interface ConsumerOwner {
   /** Every few seconds. */
   onChecked (): void
 }
-
-/** BullMQ gives a negative code to its refusals: the job is gone, or no longer this worker's. */
-const isRefusal = (error: unknown): boolean => Object(error).code < 0
 
 /** BullMQ's `Worker`, made to start whenever its server is up, to back off from errors, to record every result and to close within a limit. */
 export class Consumer {

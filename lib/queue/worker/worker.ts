@@ -1,6 +1,6 @@
 import type { Job as StoredJob, Telemetry } from 'bullmq'
 import type { FastifyBaseLogger } from 'fastify'
-import type { JobHandler, Worker, WorkerOptions } from '../../../types/queue'
+import type { Worker, WorkerOptions } from '../../../types/queue'
 import { logProblem, report, type Label } from '../../add-on'
 import { atMost } from '../../support/async'
 import { Abandoned } from '../../support/errors'
@@ -12,17 +12,19 @@ import { Consumer, FLUSH_TIMEOUT } from './consumer'
 import { claimTurn } from './debounce'
 import { Dispatcher, dispatchers } from '../dispatch'
 import { Crashed } from '../errors'
-import { crashesOf, debounceStampOf, decode, fromStoredId, reqIdOf } from '../format'
-import { handlerOf } from '../job'
+import { crashesOf, debounceStampOf, decode, fromStoredId, payloadOf, recordOf, reqIdOf } from '../format'
+import { definitionOf } from '../job'
+import { labelOf } from '../label'
 import type { Backend } from '../backends/backend'
 import { connectionRule } from '../backends/connection'
 import { openBackend } from '../backends/open'
-import { checkJobs, defaults, retention, workerRules } from '../options'
+import { checkJobs, defaults, retention, workerRules, type Definitions } from '../options'
 import { BullMqStore } from '../stores/bullmq'
+import type { Origin } from '../stores/store'
 
-function labelOf ({ name, id, data }: StoredJob): Label & { reqId?: string } {
-  const reqId = reqIdOf(data)
-  return { job: name, jobId: fromStoredId(id!), ...(reqId !== undefined && { reqId }) }
+function labelOfStored (job: StoredJob, attempt: number): Label {
+  const reqId = reqIdOf(job.data)
+  return labelOf(job.name, fromStoredId(job.id!), payloadOf(job.data), attempt, reqId === undefined ? undefined : { reqId })
 }
 
 /** BullMQ needs an Error. It stores the message and the stack, and PostgreSQL refuses some characters in them. */
@@ -43,28 +45,30 @@ const LONG_RUN = 600_000
 const unrecoverable = (error: unknown): Error => Object.assign(error as Error, { name: 'UnrecoverableError' })
 
 /** Runs stored jobs, and accounts for each. */
-class QueueWorker implements Worker {
+export class QueueWorker implements Worker {
   readonly #options: WorkerOptions
-  readonly #handlers: Map<string, JobHandler>
+  readonly #definitions: Definitions
+  readonly #settings: Origin['settings']
   readonly #log: FastifyBaseLogger
   readonly #backend: Backend
   /** For the jobs that jobs dispatch. */
   readonly #store: BullMqStore
   readonly #consumer: Consumer
   readonly #running = new Map<Attempt, { job: StoredJob, warnAt: number }>()
-  /** Those whose attempt has failed with no other left. */
-  readonly #spent = new WeakSet<StoredJob>()
+  /** The number of each job's attempt that has just failed. */
+  readonly #failedAttempts = new WeakMap<StoredJob, number>()
   #closed: Promise<void> | undefined
 
-  constructor (options: WorkerOptions, handlers: Map<string, JobHandler>) {
+  constructor (options: WorkerOptions, definitions: Definitions, callbackLimits?: Origin['settings']) {
     const settings = { ...defaults, ...options }
     const { enqueueTimeout, maxPayloadBytes, telemetry, concurrency, workerOptions, log = stderr } = settings
     this.#options = options
-    this.#handlers = handlers
+    this.#definitions = definitions
+    this.#settings = { ...callbackLimits, onError: options.onError }
     this.#log = log as FastifyBaseLogger
     this.#backend = openBackend(settings, log)
     this.#store = new BullMqStore(this.#backend, enqueueTimeout, telemetry)
-    dispatchers.own(this).dispatcher = new Dispatcher(handlers, maxPayloadBytes, this.#store)
+    dispatchers.own(this).dispatcher = new Dispatcher(definitions, maxPayloadBytes, this.#store)
     this.#consumer = new Consumer(this.#backend, {
       removeOnComplete: retention.completed,
       removeOnFail: retention.failed,
@@ -103,14 +107,12 @@ class QueueWorker implements Worker {
       return await attempt.result
     } catch (error) {
       if (attempt.isAbandoned) {
-        this.#report(job, error, 'job was abandoned and goes back to the queue')
+        this.#report(job, opened.attempt, error, 'job was abandoned and goes back to the queue')
         return this.#handBack(job.moveToWait(token))
       }
-      if (opened.attempt >= job.opts.attempts!) {
-        // BullMQ goes by this, and does not count crashes.
-        job.opts.attempts = 0
-        this.#spent.add(job)
-      }
+      this.#failedAttempts.set(job, opened.attempt)
+      // BullMQ goes by this, and does not count crashes.
+      if (opened.attempt >= job.opts.attempts!) job.opts.attempts = 0
       throw toStorableError(error)
     } finally {
       this.#running.delete(attempt)
@@ -120,12 +122,12 @@ class QueueWorker implements Worker {
   /** Throws if the job is never to run. */
   #open (job: StoredJob): AttemptOptions {
     try {
-      const { payload, maxResultBytes } = decode(job.data)
-      const handler = handlerOf(this.#handlers, job.name)
+      const { payload, maxResultBytes, timeout } = decode(job.data)
+      const definition = definitionOf(this.#definitions, job.name)
       const crashes = crashesOf(job, true)
       if (crashes > 1 && job.attemptsMade + crashes >= job.opts.attempts!) throw new Crashed(crashes)
-      const origin = { log: this.#log, scope: this, reqId: reqIdOf(job.data), settings: { onError: this.#options.onError } }
-      return { handler, name: job.name, id: fromStoredId(job.id!), payload, attempt: job.attemptsMade + crashes + 1, maxResultBytes, origin, timeout: 0 }
+      const origin = { log: this.#log, scope: this, reqId: reqIdOf(job.data), settings: this.#settings }
+      return { handler: definition.handler, name: job.name, id: fromStoredId(job.id!), payload, attempt: job.attemptsMade + crashes + 1, maxResultBytes, origin, timeout: timeout ?? definition.timeout ?? 0 }
     } catch (error) {
       throw unrecoverable(error)
     }
@@ -138,20 +140,21 @@ class QueueWorker implements Worker {
   }
 
   #onFailed (job: StoredJob, error: Error): void {
-    if (job.finishedOn !== undefined || this.#spent.has(job) || error.name === 'UnrecoverableError') this.#report(job, error, 'job failed')
-    else logRetry({ log: this.#log }, error, labelOf(job), job.attemptsMade)
+    const attempt = this.#failedAttempts.get(job) ?? recordOf(job, 'failed').attempts
+    if (job.finishedOn !== undefined || attempt >= job.opts.attempts! || error.name === 'UnrecoverableError') this.#report(job, attempt, error, 'job failed')
+    else logRetry({ log: this.#log }, error, labelOfStored(job, attempt), attempt)
   }
 
   #warnOfLongRuns (): void {
     for (const running of this.#running.values()) {
       if (Date.now() < running.warnAt) continue
       running.warnAt = Infinity
-      logProblem({ log: this.#log }, 'warn', labelOf(running.job), `job has run for ${LONG_RUN / 60_000} minutes. If it is stuck, give it a timeout`)
+      logProblem({ log: this.#log }, 'warn', labelOfStored(running.job, 0), `job has run for ${LONG_RUN / 60_000} minutes. If it is stuck, give it a timeout`)
     }
   }
 
-  #report (job: StoredJob, error: unknown, message: string): void {
-    report({ log: this.#log }, this.#options.onError, error, labelOf(job), message)
+  #report (job: StoredJob, attempt: number, error: unknown, message: string): void {
+    report({ log: this.#log }, this.#options.onError, error, labelOfStored(job, attempt), message)
   }
 
   async #shutDown (): Promise<void> {

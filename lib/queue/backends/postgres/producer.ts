@@ -1,9 +1,15 @@
 import type { Queue, Telemetry } from 'bullmq'
+import type { JobRecord, JobState, TransactionQuery } from '../../../../types/queue'
+import { atMost } from '../../../support/async'
+import { UnsupportedBullMq } from '../../errors'
+import { recordOf } from '../../format'
+import type { Page } from '../../stores/store'
 import { addOne, type Backend, type NewJob, type Producer } from '../backend'
 import { connectThrough } from './adapter'
 import { AddStatements } from './add-statement'
 import type { Database } from './database'
 import { SCHEMA } from './schema'
+import { writeThrough } from './transaction'
 
 // A mark is a row of BullMQ's table for deduplication, which has just the columns for one.
 
@@ -14,6 +20,18 @@ const SWAP_MARK = `WITH expired AS (DELETE FROM ${SCHEMA}.dedup WHERE ctid = ANY
   INSERT INTO ${SCHEMA}.dedup AS kept (queue, dedup_id, job_id, expire_at_ms) VALUES ($1, $2, $4, $5)
   ON CONFLICT (queue, dedup_id) DO UPDATE SET job_id = $4, expire_at_ms = $5 WHERE kept.job_id = $3`
 
+const storedStates: Record<JobState, string[]> = { waiting: ['waiting', 'delayed', 'waiting-children'], running: ['active'], completed: ['completed'], failed: ['failed'] }
+
+const NEWEST_FIRST = 'coalesce(finished_at_ms, added_at_ms) DESC, seq DESC'
+
+const LIST = `SELECT id, name, state, attempts_made AS "attemptsMade", attempts_started AS "attemptsStarted", stalled_count AS "stalledCounter",
+    return_value AS returnvalue, failed_reason AS "failedReason"
+  FROM ${SCHEMA}.job WHERE ctid = ANY (ARRAY (SELECT ctid FROM ${SCHEMA}.job WHERE queue = $1 AND state = ANY ($2) ORDER BY ${NEWEST_FIRST} LIMIT $3 OFFSET $4))
+  ORDER BY ${NEWEST_FIRST}`
+
+/** BullMQ's own would remove a job that has just finished, too. */
+const CANCEL = `DELETE FROM ${SCHEMA}.job WHERE queue = $1 AND id = $2 AND state IN ('waiting', 'delayed')`
+
 export class PostgresProducer implements Producer {
   readonly width: number
   readonly #backend: Backend
@@ -21,6 +39,7 @@ export class PostgresProducer implements Producer {
   readonly #limit: number
   readonly #queue: Queue
   readonly #statements: AddStatements
+  readonly #firstPrepared: Promise<unknown>
 
   constructor (backend: Backend, database: Database, width: number, limit: number, telemetry: Telemetry | undefined) {
     this.width = width
@@ -30,7 +49,7 @@ export class PostgresProducer implements Producer {
     const { connection, factory } = connectThrough(backend.bullMq, { query: (text, values) => database.query({ text, values, needsSchema: true }, limit) })
     this.#queue = new backend.bullMq.Queue(backend.queueName, { connection, telemetry, skipMetasUpdate: true }, factory)
     this.#statements = new AddStatements(backend, telemetry)
-    database.prepare().catch(backend.onProblem)
+    this.#firstPrepared = database.prepare().catch(backend.onProblem)
   }
 
   async use<Result> (fn: (queue: Queue) => Promise<Result>): Promise<Result> {
@@ -51,6 +70,23 @@ export class PostgresProducer implements Producer {
       // Here BullMQ would let a debounced job replace its predecessor, and only then drop it for its id.
       if (job.opts.deduplication === undefined || await queue.getJob(job.opts.jobId!) === undefined) await addOne(queue, job)
     }
+  }
+
+  async addThrough (job: NewJob, query: TransactionQuery): Promise<unknown> {
+    // Right after the boot, the schema may still be in the making. Later, the queue's own connection may well be down.
+    if (this.#database.session === undefined) await atMost(this.#limit, this.#firstPrepared)
+    const addition = await this.#statements.for([job])
+    if (addition === undefined) throw new UnsupportedBullMq('the known statement for adding a job')
+    return writeThrough(query, addition, this.#database)
+  }
+
+  async list (_queue: Queue, { states, limit, offset }: Page): Promise<JobRecord[]> {
+    const { rows } = await this.#query(LIST, [this.#backend.queueName, states.flatMap((state) => storedStates[state]), limit, offset])
+    return rows.map((row) => recordOf(row, row.state))
+  }
+
+  async cancel (_queue: Queue, id: string): Promise<boolean> {
+    return (await this.#query(CANCEL, [this.#backend.queueName, id])).rowCount === 1
   }
 
   async readMark (_queue: Queue, key: string): Promise<string | undefined> {

@@ -1,0 +1,28 @@
+import type { DeferQueue, JobState, Worker } from '../../types/queue'
+import { InvalidArgument } from '../support/errors'
+import { checkArgument, checkOptions, string } from '../support/validate'
+import type { Dispatcher } from './dispatch'
+import { idRule, listRules } from './options'
+
+const allStates: JobState[] = ['waiting', 'running', 'completed', 'failed']
+
+/** An id may come straight from a URL, so a text that cannot be one finds no job. */
+function mayBeId (method: string, id: string): boolean {
+  checkArgument(`deferQueue.${method}()`, id, { ...string, describe: idRule.describe! })
+  return idRule.accepts(id)
+}
+
+/** `app.deferQueue`, without its worker yet. */
+export function createDeferQueue (dispatcher: Dispatcher): DeferQueue & { worker: Worker | undefined } {
+  const { store } = dispatcher
+  return {
+    worker: undefined,
+    count: () => store.count(),
+    async list (options) {
+      const { state, limit = 100, offset = 0 } = checkOptions('deferQueue.list()', options, listRules, InvalidArgument)
+      return store.list({ states: state === undefined ? allStates : [state], limit, offset })
+    },
+    retry: async (id) => mayBeId('retry', id) && store.retry(id),
+    cancel: async (id) => mayBeId('cancel', id) && dispatcher.cancel(id)
+  }
+}
