@@ -22,8 +22,9 @@ export interface Command<Result> {
 
 /** Awaits `fn`, stores its jobs and runs its callbacks, then returns its result or rethrows its error. */
 export async function runCommand<Result> (fn: () => Result, { scheduler, settings, source, succeeded }: Command<Awaited<Result>>): Promise<Awaited<Result>> {
+  const { always = defaults.always, timeout = defaults.timeout, maxCallbacks = defaults.maxCallbacks, overflow = defaults.overflow, onError, waitUntil } = settings
   const owner = new Owner(currentOwner())
-  const run = new Run(scheduler, { ...defaults, ...settings }, { ...source, owner })
+  const run = new Run(scheduler, { always, timeout, maxCallbacks, overflow, inline: false, onError, waitUntil }, Object.assign(source, { owner }))
 
   async function finish (ok: boolean, error?: unknown): Promise<void> {
     owner.hasEnded = true

@@ -1,5 +1,5 @@
 import { AsyncResource } from 'node:async_hooks'
-import type { JobHandler } from '../../types/queue'
+import type { JobContext, JobHandler } from '../../types/queue'
 import { describeWork, functionName, logProblem, report, runCommand, Scheduler, type Label, type Source } from '../add-on'
 import { Timeout } from '../support/errors'
 import { isMute } from '../support/logger'
@@ -8,6 +8,8 @@ import { labelOf } from './label'
 import type { Origin } from './stores/store'
 
 export const UNREADABLE = 'The job threw something that cannot be shown as text. Throw an Error.'
+
+const kAttempt = Symbol('fastify-defer.attempt')
 
 export interface AttemptOptions {
   readonly handler: JobHandler
@@ -42,6 +44,9 @@ export function logRetry (source: Source, err: unknown, label: Label, attempt: n
 
 /** One run of a job's handler, then of what it deferred and dispatched. */
 export class Attempt {
+  /** One getter for all contexts: V8 would make a new shape for each that had its own. */
+  static readonly #lazySignal = { enumerable: true, get (this: { [kAttempt]: Attempt }) { return this[kAttempt].#signalController.signal } }
+
   /** Settles when it times out or is abandoned, even if the handler does not. */
   readonly result: Promise<Kept | undefined>
   isAbandoned = false
@@ -63,9 +68,13 @@ export class Attempt {
     this.#scheduler.close()
   }
 
+  get #signalController (): AbortController {
+    return (this.#controller ??= new AbortController())
+  }
+
   #abort (reason: Error): void {
     this.#interrupt(reason)
-    ;(this.#controller ??= new AbortController()).abort(reason)
+    this.#signalController.abort(reason)
   }
 
   #run ({ handler, name, id, payload, attempt, maxResultBytes, origin, timeout }: AttemptOptions): Promise<Kept | undefined> {
@@ -74,8 +83,8 @@ export class Attempt {
     // In process the request's logger has the id already, and `console` has no children.
     const log = origin.log.child?.(request === undefined && reqId !== undefined ? { job: name, jobId: id, reqId } : { job: name, jobId: id }) ?? origin.log
     const source = { log, request, routeName, scope, reqId, isJob: true }
-    const signalOf = (): AbortSignal => (this.#controller ??= new AbortController()).signal
-    const context = { get signal () { return signalOf() }, id, attempt, log }
+    const context = Object.defineProperty({ id, attempt, log }, 'signal', Attempt.#lazySignal) as JobContext
+    Object.defineProperty(context, kAttempt, { value: this })
 
     const runHandler = (): Promise<unknown> => {
       const handled = new Promise((resolve, reject) => {

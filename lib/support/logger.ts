@@ -1,25 +1,16 @@
 import type { FastifyBaseLogger } from 'fastify'
 import type { Logger } from '../../types/core'
+import { noop } from './async'
 
-const standIns = new WeakSet<object>()
+const kStandIn = Symbol('fastify-defer.standIn')
 
 /** Stands in for a request's logger where the user gave none. It writes `info` and above to standard error. */
 function stderrLogger (...bindings: object[]): FastifyBaseLogger {
-  const ignore = (): void => {}
   // The fixed format keeps a `%` in the user's text from being read as a placeholder.
   const write = (level: string) => (...args: unknown[]): void => console.error('%s', `[${level}]`, ...bindings, ...args)
-  const logger: FastifyBaseLogger = {
-    level: 'info',
-    fatal: write('fatal'),
-    error: write('error'),
-    warn: write('warn'),
-    info: write('info'),
-    debug: ignore,
-    trace: ignore,
-    silent: ignore,
-    child: (more) => stderrLogger(...bindings, more)
-  }
-  standIns.add(logger)
+  const child = (more: object): FastifyBaseLogger => stderrLogger(...bindings, more)
+  const logger: FastifyBaseLogger & { [kStandIn]?: true } = { level: 'info', fatal: write('fatal'), error: write('error'), warn: write('warn'), info: write('info'), debug: noop, trace: noop, silent: noop, child }
+  logger[kStandIn] = true
   return logger
 }
 
@@ -32,7 +23,7 @@ export function isMute (log: Logger): boolean {
 
 /** Whether the user gave this logger. */
 export function isChosen (log: Logger): boolean {
-  return !standIns.has(log) && !isMute(log)
+  return !(kStandIn in log) && !isMute(log)
 }
 
 /** The logger for something that must not go unseen. */

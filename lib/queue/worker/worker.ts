@@ -4,6 +4,7 @@ import type { Worker, WorkerOptions } from '../../../types/queue'
 import { logProblem, report, type Label } from '../../add-on'
 import { atMost } from '../../support/async'
 import { Abandoned } from '../../support/errors'
+import { List } from '../../support/list'
 import { stderr } from '../../support/logger'
 import { defaults as coreDefaults } from '../../support/options'
 import { checkOption, checkOptions } from '../../support/validate'
@@ -54,7 +55,7 @@ export class QueueWorker implements Worker {
   /** For the jobs that jobs dispatch. */
   readonly #store: BullMqStore
   readonly #consumer: Consumer
-  readonly #running = new Map<Attempt, { job: StoredJob, warnAt: number }>()
+  readonly #running = new List<{ attempt: Attempt, job: StoredJob, warnAt: number }>()
   /** The number of each job's attempt that has just failed. */
   readonly #failedAttempts = new WeakMap<StoredJob, number>()
   #closed: Promise<void> | undefined
@@ -102,7 +103,7 @@ export class QueueWorker implements Worker {
     if (this.#closed !== undefined) return this.#handBack(job.moveToWait(token))
 
     const attempt = new Attempt(opened)
-    this.#running.set(attempt, { job, warnAt: opened.timeout === 0 ? job.processedOn! + LONG_RUN : Infinity })
+    const link = this.#running.push({ attempt, job, warnAt: opened.timeout === 0 ? job.processedOn! + LONG_RUN : Infinity })
     try {
       return await attempt.result
     } catch (error) {
@@ -115,7 +116,7 @@ export class QueueWorker implements Worker {
       if (opened.attempt >= job.opts.attempts!) job.opts.attempts = 0
       throw toStorableError(error)
     } finally {
-      this.#running.delete(attempt)
+      this.#running.remove(link)
     }
   }
 
@@ -146,7 +147,7 @@ export class QueueWorker implements Worker {
   }
 
   #warnOfLongRuns (): void {
-    for (const running of this.#running.values()) {
+    for (const running of this.#running.toArray()) {
       if (Date.now() < running.warnAt) continue
       running.warnAt = Infinity
       logProblem({ log: this.#log }, 'warn', labelOfStored(running.job, 0), `job has run for ${LONG_RUN / 60_000} minutes. If it is stuck, give it a timeout`)
@@ -159,8 +160,8 @@ export class QueueWorker implements Worker {
 
   async #shutDown (): Promise<void> {
     await this.#consumer.stop()
-    await atMost(this.#options.shutdownTimeout ?? coreDefaults.shutdownTimeout, Promise.allSettled([...this.#running.keys()].map(({ result }) => result)))
-    for (const attempt of this.#running.keys()) attempt.abandon(new Abandoned())
+    await atMost(this.#options.shutdownTimeout ?? coreDefaults.shutdownTimeout, Promise.allSettled(this.#running.toArray().map(({ attempt }) => attempt.result)))
+    for (const { attempt } of this.#running.toArray()) attempt.abandon(new Abandoned())
     await this.#consumer.close()
     await this.#store.close()
   }

@@ -8,8 +8,8 @@ const MIGRATION_TIMEOUT = 600_000
 /** A migration that waits for a backup makes every other client wait behind it, so it gives way. */
 const LOCK_TIMEOUT = 2_000
 
-/** Tells one database from another that also has the schema. */
-export const IDENTITY = `(SELECT current_database() || extract(epoch FROM min(applied_at))::float8::bigint FROM ${SCHEMA}.migration)`
+/** Tells one database from another that also has the schema, without the cost of reading a table. */
+export const IDENTITY = `current_database() || '${SCHEMA}.job'::regclass::oid`
 
 export interface Session {
   /** A pooler may give each transaction another server connection, so neither a setting nor a LISTEN lasts. */
