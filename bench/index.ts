@@ -1,9 +1,11 @@
 // npm run bench -- [--rounds 5] [suite ...]
 import { parseArgs } from 'node:util'
 import { compareCpu } from './lib/cpu'
+import { compareDraining } from './lib/drain'
 import { LOAD_CORE, printMachine, run, SERVER_CORE } from './lib/harness'
 import { compareInstructions } from './lib/instructions'
 import { compareLatency } from './lib/latency'
+import { timeOperating } from './lib/operating'
 import { compareThroughput } from './lib/throughput'
 
 const peers = ['bare Fastify', 'hand-written onResponse hook', '@poppinss/defer', 'p-queue with a timeout'] as const
@@ -27,7 +29,15 @@ const suites: Record<string, (rounds: number) => Promise<void>> = {
     await compareThroughput('Redis', ['one awaited queue.add()', 'one dispatch()'], rounds)
     await compareThroughput('Redis', ['five awaited queue.add()', 'five dispatch()'], rounds)
   },
-  postgres: (rounds) => compareThroughput('PostgreSQL', ['one awaited queue.add()', 'one dispatch()'], rounds)
+  postgres: (rounds) => compareThroughput('PostgreSQL', ['one awaited queue.add()', 'one dispatch()'], rounds),
+  async orders (rounds) {
+    await compareThroughput('PostgreSQL', ['order, then its job', 'order and job in one transaction', 'order and job with graphile-worker'], rounds)
+  },
+  async drain (rounds) {
+    await compareDraining('Redis', rounds)
+    await compareDraining('PostgreSQL', rounds)
+  },
+  operating: timeOperating
 }
 
 async function main (): Promise<void> {

@@ -3,6 +3,7 @@ import type { FastifyInstance, FastifyRequest } from 'fastify'
 import deferPlugin, { defer } from 'fastify-defer'
 import middlewarePlugin, { fromHook, type MiddlewareFunction } from 'fastify-defer/middleware'
 import queuePlugin from 'fastify-defer/queue'
+import type { Pool, PoolClient } from 'pg'
 
 export interface Counters {
   requests: number
@@ -95,15 +96,47 @@ function awaitedAdds (jobs: number): Variant {
   }
 }
 
+async function registerQueue (app: FastifyInstance): Promise<void> {
+  const { name: queueName } = await openQueue(app)
+  app.register(deferPlugin).register(queuePlugin, { jobs: { work () {} }, connection: process.env.BENCH_QUEUE_URL, queueName, enqueueTimeout: 30_000 })
+}
+
 function dispatches (jobs: number): Variant {
   return {
     workPerRequest: jobs,
     async setup (app) {
-      const { name: queueName } = await openQueue(app)
-      app.register(deferPlugin).register(queuePlugin, { jobs: { work () {} }, connection: process.env.BENCH_QUEUE_URL, queueName })
+      await registerQueue(app)
       hello(app, (request) => {
         for (let job = 0; job < jobs; job++) request.dispatch('work', payload)
       })
+    }
+  }
+}
+
+/** Each request writes an order in a transaction of its own. */
+async function orders (app: FastifyInstance, inside: (client: PoolClient, request: FastifyRequest) => unknown): Promise<Pool> {
+  const pool = new (await import('pg')).Pool({ connectionString: process.env.BENCH_QUEUE_URL })
+  const table = `orders_${process.pid}`
+  await pool.query(`create table ${table} (id serial primary key)`)
+  app.addHook('onClose', () => pool.end()).get('/', async (request) => {
+    counters.requests++
+    const client = await pool.connect()
+    await client.query('begin')
+    await client.query(`insert into ${table} default values`)
+    await inside(client, request)
+    await client.query('commit')
+    client.release()
+    return { hello: 'world' }
+  })
+  return pool
+}
+
+function ordersWithJobs (dispatch: (app: FastifyInstance, client: PoolClient, request: FastifyRequest) => unknown): Variant {
+  return {
+    workPerRequest: 1,
+    async setup (app) {
+      await registerQueue(app)
+      await orders(app, (client, request) => dispatch(app, client, request))
     }
   }
 }
@@ -190,7 +223,17 @@ export const variants = {
   'one awaited queue.add()': awaitedAdds(1),
   'one dispatch()': dispatches(1),
   'five awaited queue.add()': awaitedAdds(5),
-  'five dispatch()': dispatches(5)
+  'five dispatch()': dispatches(5),
+  'order, then its job': ordersWithJobs((_app, _client, request) => request.dispatch('work', payload)),
+  'order and job in one transaction': ordersWithJobs((app, transaction) => app.dispatch('work', payload, { transaction })),
+  'order and job with graphile-worker': {
+    workPerRequest: 1,
+    async setup (app) {
+      await (await import('graphile-worker')).runMigrations({ connectionString: process.env.BENCH_QUEUE_URL })
+      const pool = await orders(app, (client) => client.query("select graphile_worker.add_job('work', $1)", [payload]))
+      storedJobs.count = async () => Number((await pool.query('select count(*) from graphile_worker.jobs')).rows[0].count)
+    }
+  }
 } satisfies Record<string, Variant>
 
 export type VariantName = keyof typeof variants

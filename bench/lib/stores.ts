@@ -1,0 +1,29 @@
+import Fastify, { type FastifyInstance } from 'fastify'
+import deferPlugin from 'fastify-defer'
+import queuePlugin from 'fastify-defer/queue'
+
+type Start = (owner: { teardown (stop: () => Promise<void>): void }) => Promise<{ url: string }>
+
+const postgres = require('../../test/helpers/postgres')
+
+const starts = { Redis: require('../../test/helpers/redis').startRedis as Start, PostgreSQL: postgres.startPostgres as Start }
+
+export type StoreName = keyof typeof starts
+
+export const query: (url: string, text: string) => Promise<any[]> = postgres.query
+
+/** Runs `use` against a new, empty server. */
+export async function withStore<Result> (store: StoreName, use: (url: string) => Promise<Result>): Promise<Result> {
+  let stop!: () => Promise<void>
+  const { url } = await starts[store]({ teardown (given) { stop = given } })
+  return use(url).finally(stop)
+}
+
+/** An app whose queue has so many waiting jobs. */
+export async function filledApp (connection: string | undefined, count: number): Promise<FastifyInstance> {
+  const app = Fastify()
+  await app.register(deferPlugin, { maxCallbacks: count, onError () {} }).register(queuePlugin, { jobs: { work () {} }, ...(connection !== undefined && { connection }), enqueueTimeout: 30_000 })
+  const options = connection === undefined ? { delay: 3_600_000 } : {} // in process they would run
+  await app.runWithDefer(() => { for (let orderId = 0; orderId < count; orderId++) queuePlugin.dispatch('work', { orderId }, options) })
+  return app
+}
