@@ -3,12 +3,14 @@ import fp from 'fastify-plugin'
 import type { AnyRequest, Defer, DeferOptions, DeferredFunction, Plugin, RequestOutcome, TerminateHook } from '../types/core'
 import { enableAmbient } from './ambient'
 import { runInApp } from './command'
+import type { RouteContext } from './fastify/routes'
 import { prepareInlineRoutes } from './hold/routes'
-import { onRoutesReady } from './http/app'
-import { deferOnError, deferOnRequest, deferOnResponse, deferOnSend, exchangeOf, keepSendThrowing } from './http/hooks'
+import { onRoutesReady, type App } from './http/app'
+import { deferOnError, deferOnRequest, deferOnResponse, deferOnSend, exchangeOf } from './http/hooks'
 import { warnOfUnusedMiddleware } from './http/mistakes'
 import { checkRouteOptions, declarations, schedulerOf } from './http/route'
 import { bootGuard } from './http/scope'
+import { keepSendThrowing } from './http/send-hooks'
 import { waitOnClose } from './http/shutdown'
 import { Scheduler } from './run/scheduler'
 import { nextTurn } from './support/async'
@@ -22,11 +24,15 @@ const defer = function defer (this: AnyRequest, fn?: DeferredFunction, name?: st
   return arguments.length === 0 ? callbacks : callbacks.add(fn!, name, always)
 } as Defer<RequestOutcome>
 
+function prepareRoutes (contexts: readonly RouteContext[], app: App): void {
+  keepSendThrowing(contexts, deferOnSend)
+  prepareInlineRoutes(contexts)
+  warnOfUnusedMiddleware(contexts, app)
+}
+
 /** What only the outermost registration does. */
 function install (fastify: FastifyInstance, options: DeferOptions): void {
-  onRoutesReady(fastify, keepSendThrowing)
-  onRoutesReady(fastify, prepareInlineRoutes)
-  onRoutesReady(fastify, warnOfUnusedMiddleware)
+  onRoutesReady(fastify, prepareRoutes)
   const { concurrency, maxPending, shutdownTimeout } = { ...defaults, ...options }
   const scheduler = declarations.own(fastify).scheduler = new Scheduler(concurrency, maxPending)
   const assertBooting = bootGuard(fastify)

@@ -57,6 +57,6 @@ test('an ordinary request gets no state of its own until it defers', async (t) =
   const url = await listen(app)
   for (const defers of [false, true]) await (await fetch(`${url}/${defers}`)).text()
   await app.drainDeferred()
-  const slot = Object.getOwnPropertySymbols(requests[1]).find(({ description }) => description === 'fastify-defer.exchange')
-  t.strictSame(requests.map((request) => request[slot] !== undefined), [false, true])
+  const slot = Object.getOwnPropertySymbols(requests[1]).find(({ description }) => description === 'fastify-defer.slots')
+  t.strictSame(requests.map((request) => request[slot].exchange !== undefined), [false, true])
 })

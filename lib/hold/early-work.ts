@@ -1,7 +1,6 @@
 import { breakOf } from '../http/breaks'
 import { restoreSocket } from '../http/connection'
 import type { Exchange } from '../http/exchange'
-import { kConnection } from '../http/slots'
 import { nextTurn } from '../support/async'
 import type { HeldResponse, Step } from './held-response'
 
@@ -21,14 +20,14 @@ export class EarlyWork implements Step {
 
   onHeld (response: HeldResponse): void {
     if (!this.isNeeded || response.isBypassed || breakOf(response.state.raw) !== undefined) return response.proceed()
-    const { request, run, watcher } = this.#exchange
+    const { request, slots, run, watcher } = this.#exchange
     if (watcher.error !== undefined) watcher.noteStatus(response.view(), response.payload)
     const outcome = this.#exchange.askApp(watcher.judge(response.statusCode))
     Promise.resolve(run.participant?.prepare(outcome.ok)).then(async (failure) => {
       if (failure !== undefined && outcome.statusCode < 400) return response.fail(failure, 503, false)
       if (run.settings.inline) {
         nextTurn().then(() => { this.runsInline = true })
-        restoreSocket(request, request[kConnection])
+        restoreSocket(request, slots.connection)
         run.conclude(outcome)
         await run.finished(false) // not for a transaction, which may be waiting for this very response
       }

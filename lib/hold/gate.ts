@@ -3,7 +3,7 @@ import { isDisconnected } from '../http/connection'
 import type { Exchange } from '../http/exchange'
 import type { Gate, OnSendDone } from '../http/gate'
 import { exchangeOf } from '../http/hooks'
-import { countSends } from '../http/slots'
+import { hasOtherSendHooks } from '../http/send-hooks'
 import { logProblem } from '../run/report'
 import { nextMicrotask } from '../support/async'
 import { NoReplacement } from '../support/errors'
@@ -44,8 +44,8 @@ export class ResponseGate implements Gate, Holder {
 
   /** The first response goes on winning while it streams or passes other hooks, unless it fails there or its client goes. */
   get isUnderWay (): boolean {
-    const { request, reply } = this.#exchange
-    return this.#sendsAtRelease === countSends(request) && !reply!.sent && !isDisconnected(request)
+    const { request, reply, slots } = this.#exchange
+    return this.#sendsAtRelease === slots.sends && !reply!.sent && !isDisconnected(request)
   }
 
   /** `step` comes before those that were added earlier. */
@@ -55,10 +55,10 @@ export class ResponseGate implements Gate, Holder {
   }
 
   pass (sendingOn: AnyReply, payload: unknown, done: OnSendDone): void {
-    const { request, watcher } = this.#exchange
+    const { slots, watcher } = this.#exchange
     // The layers have had their turns with whatever the early work replaces.
     if (this.#layers !== undefined && (this.holding?.steps ?? this.#layers) === this.#layers) return this.#hold(this.#layers, sendingOn, payload, done)
-    if (this.#earlyWork[0].isNeeded) this.#sendsAtRelease = countSends(request)
+    if (this.#earlyWork[0].isNeeded) this.#sendsAtRelease = slots.sends
     watcher.write(sendingOn.raw, payload, done)
   }
 
@@ -86,9 +86,7 @@ export class ResponseGate implements Gate, Holder {
     const { holding } = this
     this.#handlerEnd?.onReplyAwaited()
     if (holding === undefined || this.#early?.[0].runsInline === true) return
-    const { onSend } = this.#exchange.route.context
-    const hasOtherHooks = onSend!.length > (endsWithHold.has(onSend!) ? 2 : 1)
-    if (isStream(holding.payload) || (holding.steps === this.#layers && hasOtherHooks)) return holding.view()
+    if (isStream(holding.payload) || (holding.steps === this.#layers && hasOtherSendHooks(this.#exchange.route.context))) return holding.view()
   }
 
   onEnded ({ error, aborted }: RequestOutcome): void {
@@ -110,8 +108,8 @@ export class ResponseGate implements Gate, Holder {
   }
 
   write (payload: unknown, done: OnSendDone): void {
-    const { request, reply, watcher } = this.#exchange
-    this.#sendsAtRelease = countSends(request)
+    const { slots, reply, watcher } = this.#exchange
+    this.#sendsAtRelease = slots.sends
     try {
       watcher.write(reply!.raw, payload, done)
     } catch (error) {
@@ -147,9 +145,6 @@ export class ResponseGate implements Gate, Holder {
     raw.end()
   }
 }
-
-/** The lists of `onSend` hooks whose last one calls `passLast`. */
-export const endsWithHold = new WeakSet<object>()
 
 /** The request's gate, made on first use. */
 export function gateOf (request: AnyRequest): ResponseGate {

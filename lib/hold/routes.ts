@@ -1,14 +1,15 @@
 import type { AnyReply, AnyRequest } from '../../types/core'
 import { outsideTry, prependHook, type RouteContext } from '../fastify/routes'
 import { forgetError } from '../fastify/seal'
-import { kExchange, type Request } from '../http/exchange'
+import type { Request } from '../http/exchange'
 import type { OnSendDone } from '../http/gate'
 import { schedulerOf, settingsOf } from '../http/route'
-import { endsWithHold, gateOf, type ResponseGate } from './gate'
+import { kSlots } from '../http/slots'
+import { gateOf, type ResponseGate } from './gate'
 
 // The hooks that a route gets at boot if its responses may be held. No other route pays for them.
 
-const existingGate = (request: Request): ResponseGate | undefined => request[kExchange]?.gate as ResponseGate | undefined
+const existingGate = (request: Request): ResponseGate | undefined => request[kSlots]?.exchange?.gate as ResponseGate | undefined
 
 /** Lies beneath any wrapper that the app puts around `reply.send`, so every send passes here, whatever it was bound to. */
 function send (this: AnyReply, payload?: any): AnyReply {
@@ -43,8 +44,7 @@ export function prepareForLayers (context: RouteContext): void {
 export function prepareForEarlyWork (context: RouteContext): void {
   const hooks = context.onSend!
   prepareForLayers(context)
-  if (!endsWithHold.has(hooks)) hooks.push(holdLast) // in place, because the fallback context shares the list
-  endsWithHold.add(hooks)
+  if (hooks.at(-1) !== holdLast) hooks.push(holdLast) // in place, because the fallback context shares the list
 }
 
 export function prepareInlineRoutes (contexts: readonly RouteContext[]): void {

@@ -1,5 +1,5 @@
 import type { FastifyBaseLogger, FastifyInstance } from 'fastify'
-import type { AnyReply, DeferContext, RequestOutcome, TerminateHook } from '../../types/core'
+import type { AnyReply, AnyRequest, DeferContext, RequestOutcome, TerminateHook } from '../../types/core'
 import type { Owner } from '../deferred/owner'
 import { labelOf } from '../run/call'
 import { functionName, logProblem, report } from '../run/report'
@@ -12,15 +12,14 @@ import { Handlers } from './handlers'
 import { HangUp, type HangUpOwner } from './hang-up'
 import { OutcomeWatcher, type OutcomeListener } from './outcome'
 import type { Route } from './route'
-import { kConnection, kOwner, kReply, kResult, kRoute, kSends, noteSend, type SlottedRequest } from './slots'
+import type { kSlots, Slots } from './slots'
 
-export const kExchange = Symbol('fastify-defer.exchange')
-
-export type Request = SlottedRequest & { [kExchange]?: Exchange }
+export type Request = AnyRequest & { [kSlots]?: Slots & { exchange: Exchange | undefined } }
 
 /** One request and its response: it joins the outcome to the work. Made by the first `defer`, or by anything out of the ordinary. */
 export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
-  readonly request: Request
+  readonly request: AnyRequest
+  readonly slots: Slots
   readonly route: Route
   readonly watcher: OutcomeWatcher = new OutcomeWatcher(this)
   gate: Gate | undefined
@@ -32,26 +31,26 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
   #handlers: Handlers | undefined
   #succeededFailed = false
 
-  constructor (request: Request) {
+  constructor (request: AnyRequest, slots: Slots) {
     this.request = request
-    this.route = request[kRoute]!
-    request[kExchange] = this
+    this.slots = slots
+    this.route = slots.route
+    slots.exchange = this
 
-    const reply = request[kReply]
     if (request.raw.stream !== undefined) pollHttp2Close(request.raw.stream, this)
-    if (reply !== undefined) this.attach(reply.raw)
-    if (request[kSends] !== undefined) this.watcher.onResponseBegun()
-    if (request[kConnection] === null) this.watcher.end(false)
+    if (slots.reply !== undefined) this.attach(slots.reply.raw)
+    if (slots.sends > 0) this.watcher.onResponseBegun()
+    if (slots.connection === null) this.watcher.end(false)
   }
 
   get log (): FastifyBaseLogger { return this.request.log }
   get scope (): FastifyInstance { return this.route.scope }
   get routeName (): string { return this.route.name }
-  get owner (): Owner { return this.request[kOwner]! }
-  get statusCode (): number | undefined { return this.request[kReply]?.statusCode }
-  get handlers (): Handlers { return (this.#handlers ??= new Handlers(this.request)) }
+  get owner (): Owner { return this.slots.owner }
+  get statusCode (): number | undefined { return this.slots.reply?.statusCode }
+  get handlers (): Handlers { return (this.#handlers ??= new Handlers(this.slots)) }
   get isSent (): boolean { return this.gate?.isHolding !== true && this.reply?.sent === true }
-  get reply (): AnyReply | undefined { return this.request[kReply] }
+  get reply (): AnyReply | undefined { return this.slots.reply }
   get existingRun (): Run | undefined { return this.#run }
 
   // The work
@@ -88,6 +87,12 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
     else this.#stopExpectingIfIdle()
   }
 
+  /** An error handler is about to run. */
+  onError (error: unknown, reply: AnyReply): void {
+    this.slots.sends++
+    this.watcher.onError(error, reply)
+  }
+
   /** An error handler or a not-found handler has returned. */
   onOtherHandlerReturned (result: unknown): void {
     this.handlers.add(result, this.watcher.error)
@@ -105,25 +110,25 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
   passResponse (reply: AnyReply, payload: unknown, done: OnSendDone): void {
     this.#onResponseBegun(reply, payload)
     if (this.gate === undefined) {
-      if (!this.watcher.write(reply.raw, payload, done)) noteSend(this.request)
+      if (!this.watcher.write(reply.raw, payload, done)) this.slots.sends++
     } else {
-      noteSend(this.request)
+      this.slots.sends++
       this.gate.pass(reply, payload, done)
     }
   }
 
   passUnsent (done: () => void): void {
     this.#onResponseBegun(this.reply!, undefined)
-    noteSend(this.request)
+    this.slots.sends++
     if (this.gate === undefined) done()
     else this.gate.passUnsent(done)
   }
 
   #onResponseBegun (reply: AnyReply, payload: unknown): void {
-    const { request, watcher } = this
+    const { watcher } = this
     watcher.onResponseBegun()
     if (watcher.error !== undefined) watcher.noteStatus(reply, payload)
-    if (request[kResult] === undefined) this.#run?.captureHookContext()
+    if (this.slots.result === undefined) this.#run?.captureHookContext()
   }
 
   // Its end
@@ -148,7 +153,7 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
 
   onOutcome (outcome: RequestOutcome, isBroken: boolean): void {
     this.hangUp?.stop()
-    if (this.gate === undefined && this.request[kResult] !== undefined) this.request[kResult] = true // lets go of the payload
+    if (this.gate === undefined && this.slots.result !== undefined) this.slots.result = true // lets go of the payload
     this.#conclude(isBroken || this.route.settings.succeeded === undefined ? outcome : this.askApp(outcome))
   }
 
@@ -174,7 +179,7 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
   }
 
   #replyForApp (): AnyReply {
-    return this.gate?.replyForApp() ?? this.request[kReply]!
+    return this.gate?.replyForApp() ?? this.slots.reply!
   }
 
   #conclude (outcome: RequestOutcome): void {

@@ -1,7 +1,7 @@
 import type { AnyReply } from '../../types/core'
 import { awaitReply } from '../fastify/reply'
 import { nextTurn } from '../support/async'
-import { kResult, type SlottedRequest } from './slots'
+import type { Slots } from './slots'
 
 /** An async handler, error handler or not-found handler that was called, and the request's error at that time. */
 export interface HandlerCall {
@@ -11,24 +11,24 @@ export interface HandlerCall {
 
 /** How far the app's own code is with one request. */
 export class Handlers {
-  readonly #request: SlottedRequest
+  readonly #slots: Slots
   readonly #later: HandlerCall[] = []
   #waits: Set<() => void> | undefined
   #latest: Promise<unknown> | true | undefined
   /** Whether anyone has had to wait for `reply`, and whether an early Fastify has ended that wait without a response. */
   #replyWait: 'none' | 'waiting' | 'just cut short' | 'cut short' = 'none'
 
-  constructor (request: SlottedRequest) {
-    this.#request = request
+  constructor (slots: Slots) {
+    this.#slots = slots
   }
 
   get hasStarted (): boolean {
-    return this.#request[kResult] !== undefined
+    return this.#slots.result !== undefined
   }
 
   /** What the handler that was called last has returned: its promise, or `true` if there is none. */
   get latest (): Promise<unknown> | true | null | undefined {
-    return this.#latest ?? this.#request[kResult]
+    return this.#latest ?? this.#slots.result
   }
 
   /** That handler has returned, or only waits for `reply`. */
@@ -43,7 +43,7 @@ export class Handlers {
 
   /** The calls whose promises Fastify awaits. */
   get awaited (): HandlerCall[] {
-    const result = this.#request[kResult]
+    const result = this.#slots.result
     return result instanceof Promise ? [{ result, errorBefore: undefined }, ...this.#later] : this.#later
   }
 
@@ -70,6 +70,6 @@ export class Handlers {
 
   /** A function that ended only because its wait for `reply` was cut short has not given its answer yet. */
   stillMeansToSend (result: Promise<unknown>): boolean {
-    return this.#replyWait === 'just cut short' || (this.#replyWait === 'cut short' && result === this.#request[kResult])
+    return this.#replyWait === 'just cut short' || (this.#replyWait === 'cut short' && result === this.#slots.result)
   }
 }

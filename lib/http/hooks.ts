@@ -1,46 +1,54 @@
 import type { FastifyInstance } from 'fastify'
 import type { AnyReply } from '../../types/core'
-import { isTrackingOwners, Owner } from '../deferred/owner'
+import { isTrackingOwners } from '../deferred/owner'
 import { noteWrittenStatus } from '../fastify/node'
+import { contextOf, fallbackOf, prependHook, type RouteContext } from '../fastify/routes'
 import type { Scheduler } from '../run/scheduler'
 import { Overloaded } from '../support/errors'
 import { isStream } from '../support/payload'
 import { watchForBreak } from './breaks'
 import { connectionOf, isDisconnected, restoreSocket, unwatch, watch } from './connection'
-import { Exchange, kExchange, type Request } from './exchange'
+import { Exchange, type Request } from './exchange'
 import { follow, onReplyAwaited } from './follow'
-import { contextOf, fallbackOf, outsideTry, prependHook, type RouteContext } from '../fastify/routes'
 import type { OnSendDone } from './gate'
-import { declarations, Route } from './route'
-import { kConnection, kOwner, kReply, kRoute, noteSend } from './slots'
+import { Route } from './route'
+import { kSlots, newSlots } from './slots'
 
 // One request from top to bottom. Fastify's events go to the request's exchange; an ordinary request without work has none.
 
+const kRoute = Symbol('fastify-defer.route')
+
 type Done = (error?: Error) => void
+type Slots = NonNullable<Request[typeof kSlots]>
 
 /** A hook passes its own `scope`, because `reply.callNotFound()` can move `request.server` out of the plugin's reach. */
-export function routeOf (request: Request, scope?: FastifyInstance): Route {
-  return request[kRoute] ?? begin(request, scope)
+function slotsOf (request: Request, scope?: FastifyInstance): Slots {
+  return request[kSlots] ?? begin(request, scope)
+}
+
+export function routeOf (request: Request): Route {
+  return slotsOf(request).route
 }
 
 export function exchangeOf (request: Request): Exchange {
-  if (request[kRoute] === undefined) begin(request, undefined)
-  return request[kExchange] ?? new Exchange(request)
+  const slots = slotsOf(request)
+  return slots.exchange ?? new Exchange(request, slots)
 }
 
 /** The first that we see of a request: one of our hooks, or a `defer` in a hook before ours. */
-function begin (request: Request, scope: FastifyInstance | undefined): Route {
+function begin (request: Request, scope: FastifyInstance | undefined): Slots {
   const context = contextOf(request)
+  const known: Route | undefined = context[kRoute]
   // A fallback context inherits from that of its not-found handler.
-  const route = request[kRoute] = (context[kRoute] as Route | undefined)?.context === context ? context[kRoute] : prepare(context, scope)
-  request[kOwner] = new Owner()
-  const connection = request[kConnection] = connectionOf(request)
+  const route = known?.context === context ? known : prepare(context, scope)
+  const connection = connectionOf(request)
+  const slots = request[kSlots] = newSlots(route, connection) as Slots
   if (connection !== undefined) {
     route.scheduler.countConnected(1)
     if (isDisconnected(request)) onClose(request)
     else watch(connection, request, onClose)
   }
-  return route
+  return slots
 }
 
 /** A route is set up at its first request, because `onRoute` does not see them all. */
@@ -55,12 +63,13 @@ function prepare (context: RouteContext, scope = context.server): Route {
 }
 
 export function deferOnRequest (this: FastifyInstance, request: Request, reply: AnyReply, done: Done): void {
+  const slots = slotsOf(request, this)
+  const { route } = slots
   // A scope that registered the plugin before its parent did has our hooks twice.
-  if (request[kReply] !== undefined) return done()
-  const route = routeOf(request, this)
-  if (route.bringsWork && route.scheduler.refuses(route.settings.overflow)) return refuse(request, reply, route)
-  admit(request, reply, route)
-  if (isTrackingOwners()) request[kOwner]!.call(done, undefined, route.error, undefined)
+  if (slots.reply !== undefined) return done()
+  if (route.bringsWork && route.scheduler.refuses(route.settings.overflow)) return refuse(request, reply, slots)
+  admit(request, reply, slots)
+  if (isTrackingOwners()) slots.owner.call(done, undefined, route.error, undefined)
   else done(route.error)
 }
 
@@ -68,66 +77,62 @@ const overloaded = new Overloaded()
 const overloadedBody = JSON.stringify({ statusCode: 503, code: overloaded.code, error: 'Service Unavailable', message: overloaded.message })
 
 /** Answers directly, as Fastify does while it closes: the error handler would log every one of these. */
-function refuse (request: Request, reply: AnyReply, route: Route): void {
-  attach(request, reply)
+function refuse (request: Request, reply: AnyReply, slots: Slots): void {
+  attach(request, reply, slots)
   const exchange = exchangeOf(request)
   exchange.run.refused = true
-  route.scheduler.reject(exchange, overloaded)
+  slots.route.scheduler.reject(exchange, overloaded)
   reply.code(503).header('retry-after', 1).type('application/json; charset=utf-8').send(overloadedBody)
 }
 
 /** Called by whichever of our hooks comes first: an earlier `onRequest` hook that replies skips ours. */
-function admit (request: Request, reply: AnyReply, route: Route): void {
-  attach(request, reply)
-  if (route.hooks.length > 0) exchangeOf(request).run.addHooks(route.hooks)
+function admit (request: Request, reply: AnyReply, slots: Slots): void {
+  attach(request, reply, slots)
+  if (slots.route.hooks.length > 0) exchangeOf(request).run.addHooks(slots.route.hooks)
+}
+
+function admitted (request: Request, reply: AnyReply, scope: FastifyInstance): Slots {
+  const slots = slotsOf(request, scope)
+  if (slots.reply === undefined) admit(request, reply, slots)
+  return slots
 }
 
 const injected = new Set<Request>()
 
-function attach (request: Request, reply: AnyReply): void {
-  request[kReply] = reply
-  watchForBreak(reply.raw)
-  if (!request[kRoute]!.keepsHead) noteWrittenStatus(reply.raw)
-  request[kExchange]?.attach(reply.raw)
+function attach (request: Request, reply: AnyReply, slots: Slots): void {
+  const { raw } = slots.reply = reply
+  watchForBreak(raw)
+  if (!slots.route.keepsHead) noteWrittenStatus(raw)
+  slots.exchange?.attach(raw)
   reply.then = onReplyAwaited
-  if (request[kConnection] !== undefined) return
+  if (slots.connection !== undefined) return
 
   injected.add(request)
   exchangeOf(request).expect(true)
-  watch(request[kConnection] = reply.raw, request, onClose)
+  watch(slots.connection = raw, request, onClose)
   // The stand-in socket of @fastify/websocket's `injectWS` ends without closing.
-  if (request.raw.socket === undefined) reply.raw.socket?.once('end', () => onClose(request))
+  if (request.raw.socket === undefined) raw.socket?.once('end', () => onClose(request))
 }
 
 export function deferOnError (this: FastifyInstance, request: Request, reply: AnyReply, _error: unknown, done: Done): void {
-  if (request[kReply] === undefined) admit(request, reply, routeOf(request, this))
+  admitted(request, reply, this)
   done()
 }
 
 export function deferOnSend (this: FastifyInstance, request: Request, reply: AnyReply, payload: unknown, done: OnSendDone): void {
-  if (request[kReply] === undefined) admit(request, reply, routeOf(request, this))
+  const slots = admitted(request, reply, this)
   // A stream is watched even without work: it may break, and only then defer.
-  if (request[kExchange] !== undefined || isStream(payload)) return exchangeOf(request).passResponse(reply, payload, done)
+  if (slots.exchange !== undefined || isStream(payload)) return (slots.exchange ?? exchangeOf(request)).passResponse(reply, payload, done)
   done(null, payload)
-  if (!reply.raw.writableEnded) noteSend(request)
-}
-
-const onlyOnSend = outsideTry(deferOnSend)
-
-/** On a route whose only `onSend` hooks are ours, `reply.send` has to throw as it does without any. */
-export function keepSendThrowing (contexts: readonly RouteContext[]): void {
-  for (const context of contexts) {
-    const ours = declarations.chain(context.server).filter(({ scheduler }) => scheduler !== undefined).length
-    if (ours > 0 && context.onSend?.length === ours) context.onSend.splice(0, ours, onlyOnSend.bind(context.server)) // in place, because the fallback context shares the list
-  }
+  if (!reply.raw.writableEnded) slots.sends++
 }
 
 export function deferOnResponse (this: FastifyInstance, request: Request, reply: AnyReply, done: Done): void {
-  if (request[kReply] === undefined) admit(request, reply, routeOf(request, this))
+  const slots = admitted(request, reply, this)
   // HTTP/2 also fires this for a reset stream, with status 200, while the handler is still at work.
-  if (request[kExchange]?.watcher.onResponse() ?? reply.raw.writableEnded) {
-    request[kOwner]!.hasEnded = true
-    letGo(request)
+  if (slots.exchange?.watcher.onResponse() ?? reply.raw.writableEnded) {
+    slots.owner.hasEnded = true
+    letGo(request, slots)
   }
   done()
 }
@@ -135,16 +140,16 @@ export function deferOnResponse (this: FastifyInstance, request: Request, reply:
 /** Backs up `onResponse`, which does not fire when the client leaves. */
 function onClose (request: Request): void {
   exchangeOf(request).onClose()
-  letGo(request)
+  letGo(request, slotsOf(request))
 }
 
-function letGo (request: Request): void {
-  const connection = request[kConnection]
+function letGo (request: Request, slots: Slots): void {
+  const { connection } = slots
   if (connection === null) return
-  request[kConnection] = null
+  slots.connection = null
   unwatch(connection!, request)
   restoreSocket(request, connection)
-  if (injected.size === 0 || !injected.delete(request)) request[kRoute]!.scheduler.countConnected(-1)
+  if (injected.size === 0 || !injected.delete(request)) slots.route.scheduler.countConnected(-1)
 }
 
 /** An injected stream that nobody reads to its end must not hold up a shutdown. */
