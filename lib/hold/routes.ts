@@ -30,11 +30,13 @@ function deferInline (request: AnyRequest, _reply: AnyReply, done: () => void): 
   done()
 }
 
-const holdLast = outsideTry(function deferBeforeWrite (request: AnyRequest, reply: AnyReply, payload: unknown, done: OnSendDone) {
+function deferBeforeWrite (request: AnyRequest, reply: AnyReply, payload: unknown, done: OnSendDone): void {
   const gate = existingGate(request)
   if (gate === undefined) done(null, payload)
   else gate.passLast(reply, payload, done)
-})
+}
+
+const holdLast = outsideTry(deferBeforeWrite, undefined)
 
 export function prepareForLayers (context: RouteContext): void {
   prependHook(context, 'onRequest', deferWatchSend)

@@ -22,14 +22,14 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
   readonly slots: Slots
   readonly route: Route
   readonly watcher: OutcomeWatcher = new OutcomeWatcher(this)
+  existingRun: Run | undefined
   gate: Gate | undefined
   /** Set if the client left before the outcome was known. */
   hangUp: HangUp | undefined
 
-  #outcome: RequestOutcome | undefined
-  #run: Run | undefined
-  #handlers: Handlers | undefined
-  #succeededFailed = false
+  private outcome: RequestOutcome | undefined
+  private existingHandlers: Handlers | undefined
+  private succeededFailed = false
 
   constructor (request: AnyRequest, slots: Slots) {
     this.request = request
@@ -48,19 +48,18 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
   get routeName (): string { return this.route.name }
   get owner (): Owner { return this.slots.owner }
   get statusCode (): number | undefined { return this.slots.reply?.statusCode }
-  get handlers (): Handlers { return (this.#handlers ??= new Handlers(this.slots)) }
+  get handlers (): Handlers { return (this.existingHandlers ??= new Handlers(this.slots)) }
   get isSent (): boolean { return this.gate?.isHolding !== true && this.reply?.sent === true }
   get reply (): AnyReply | undefined { return this.slots.reply }
-  get existingRun (): Run | undefined { return this.#run }
 
   // The work
 
   get run (): Run {
-    if (this.#run === undefined) {
-      this.#run = new Run(this.route.scheduler, this.route.settings, this)
-      if (this.#outcome !== undefined) this.#run.conclude(this.#outcome)
+    if (this.existingRun === undefined) {
+      this.existingRun = new Run(this.route.scheduler, this.route.settings, this)
+      if (this.outcome !== undefined) this.existingRun.conclude(this.outcome)
     }
-    return this.#run
+    return this.existingRun
   }
 
   onDefer (): void {
@@ -68,7 +67,7 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
   }
 
   callHook (hook: TerminateHook, context: DeferContext): unknown {
-    return hook.call(this.request.server, this.request, this.#replyForApp(), context as DeferContext<RequestOutcome>)
+    return hook.call(this.request.server, this.request, this.replyForApp(), context as DeferContext<RequestOutcome>)
   }
 
   // The request's way through Fastify
@@ -79,12 +78,12 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
   }
 
   onHandlerStart (): void {
-    this.#run?.captureHookContext()
+    this.existingRun?.captureHookContext()
   }
 
   onHandlerReturned (result: unknown): void {
     if (result instanceof Promise) this.hangUp?.follow({ result, errorBefore: this.watcher.error })
-    else this.#stopExpectingIfIdle()
+    else this.stopExpectingIfIdle()
   }
 
   /** An error handler is about to run. */
@@ -103,12 +102,12 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
     const reply = this.gate?.replyToAwait() ?? awaited
     if (reply.sent) return fulfilled()
     this.handlers.awaitReply(reply, fulfilled, rejected)
-    this.#stopExpectingIfIdle()
+    this.stopExpectingIfIdle()
   }
 
   /** A response has reached our `onSend` hook. */
   passResponse (reply: AnyReply, payload: unknown, done: OnSendDone): void {
-    this.#onResponseBegun(reply, payload)
+    this.onResponseBegun(reply, payload)
     if (this.gate === undefined) {
       if (!this.watcher.write(reply.raw, payload, done)) this.slots.sends++
     } else {
@@ -118,17 +117,17 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
   }
 
   passUnsent (done: () => void): void {
-    this.#onResponseBegun(this.reply!, undefined)
+    this.onResponseBegun(this.reply!, undefined)
     this.slots.sends++
     if (this.gate === undefined) done()
     else this.gate.passUnsent(done)
   }
 
-  #onResponseBegun (reply: AnyReply, payload: unknown): void {
+  private onResponseBegun (reply: AnyReply, payload: unknown): void {
     const { watcher } = this
     watcher.onResponseBegun()
     if (watcher.error !== undefined) watcher.noteStatus(reply, payload)
-    if (this.slots.result === undefined) this.#run?.captureHookContext()
+    if (this.slots.result === undefined) this.existingRun?.captureHookContext()
   }
 
   // Its end
@@ -138,23 +137,23 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
     if (this.hangUp !== undefined || this.watcher.endOnClose()) return
     this.hangUp = new HangUp(this, this.route.settings.timeout)
     this.expect(true)
-    this.#stopExpectingIfIdle()
+    this.stopExpectingIfIdle()
   }
 
   onNoOutcome (error: Error): void {
     // Inline work has its outcome already.
-    if (this.#run?.hasOutcome === true) return this.expect(false)
-    if (this.#run?.isUnfinished === true) {
-      const skipped = [...this.#run.callbacks].filter((callback) => !callback.counts(false)).map(labelOf)
+    if (this.existingRun?.hasOutcome === true) return this.expect(false)
+    if (this.existingRun?.isUnfinished === true) {
+      const skipped = [...this.existingRun.callbacks].filter((callback) => !callback.counts(false)).map(labelOf)
       logProblem(this, 'warn', { err: error, skipped }, 'the client left and the request has no outcome')
     }
-    this.#conclude({ ok: false, statusCode: this.statusCode ?? 200, aborted: true, error })
+    this.conclude({ ok: false, statusCode: this.statusCode ?? 200, aborted: true, error })
   }
 
   onOutcome (outcome: RequestOutcome, isBroken: boolean): void {
     this.hangUp?.stop()
     if (this.gate === undefined && this.slots.result !== undefined) this.slots.result = true // lets go of the payload
-    this.#conclude(isBroken || this.route.settings.succeeded === undefined ? outcome : this.askApp(outcome))
+    this.conclude(isBroken || this.route.settings.succeeded === undefined ? outcome : this.askApp(outcome))
   }
 
   /** The option `succeeded` has the last word. */
@@ -162,13 +161,13 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
     const { succeeded, onError } = this.route.settings
     if (succeeded === undefined) return outcome
     try {
-      const answer: unknown = succeeded(this.request, this.#replyForApp(), outcome)
+      const answer: unknown = succeeded(this.request, this.replyForApp(), outcome)
       if (!isThenable(answer)) return { ...outcome, ok: Boolean(answer) }
       answer.then(noop, noop)
       throw new InvalidOption(`Option 'succeeded' of ${this.routeName} returned a promise. It has to decide at once, so do not make it async.`)
     } catch (error) {
-      if (!this.#succeededFailed) report(this, onError, error, { callback: 'succeeded', function: functionName(succeeded) }, "option 'succeeded' failed, so the request counts as failed")
-      this.#succeededFailed = true
+      if (!this.succeededFailed) report(this, onError, error, { callback: 'succeeded', function: functionName(succeeded) }, "option 'succeeded' failed, so the request counts as failed")
+      this.succeededFailed = true
       return { ...outcome, ok: false }
     }
   }
@@ -178,20 +177,20 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
     this.route.scheduler.expect(this, isExpected)
   }
 
-  #replyForApp (): AnyReply {
+  private replyForApp (): AnyReply {
     return this.gate?.replyForApp() ?? this.slots.reply!
   }
 
-  #conclude (outcome: RequestOutcome): void {
-    this.#outcome = outcome
+  private conclude (outcome: RequestOutcome): void {
+    this.outcome = outcome
     this.owner.hasEnded = true
-    this.#run?.conclude(outcome)
+    this.existingRun?.conclude(outcome)
     this.gate?.onEnded(outcome)
     this.expect(false)
   }
 
   /** Once its handlers have returned, a shutdown has no reason to wait for a request without work whose route has never deferred. */
-  #stopExpectingIfIdle (): void {
-    if (this.#run === undefined && !this.route.hasDeferred && this.watcher.phase === 'open' && this.handlers.hasReturned) this.expect(false)
+  private stopExpectingIfIdle (): void {
+    if (this.existingRun === undefined && !this.route.hasDeferred && this.watcher.phase === 'open' && this.handlers.hasReturned) this.expect(false)
   }
 }

@@ -27,7 +27,7 @@ export interface OutcomeListener {
  * has gone, hang-up.ts finds the moment.
  */
 export class OutcomeWatcher {
-  readonly #listener: OutcomeListener
+  private readonly listener: OutcomeListener
   /** Missing only while the hooks before ours run. */
   raw: AnyReply['raw'] | undefined
   phase: 'open' | 'sending' | 'streaming' | 'ended' = 'open'
@@ -36,15 +36,15 @@ export class OutcomeWatcher {
   /** What an error handler was given last, even if that came too late to change the response. */
   lastError: unknown
   /** The status that the error handler found, for as long as nobody has set another. */
-  #statusBeforeError: number | undefined
+  private statusBeforeError: number | undefined
 
   constructor (listener: OutcomeListener) {
-    this.#listener = listener
+    this.listener = listener
   }
 
   /** From then on the status is settled, and the request ends when the response closes. */
   get hasBegunToWrite (): boolean {
-    return this.#listener.isSent || this.raw?.headersSent === true || this.phase === 'streaming' || breakOf(this.raw) !== undefined
+    return this.listener.isSent || this.raw?.headersSent === true || this.phase === 'streaming' || breakOf(this.raw) !== undefined
   }
 
   onResponseBegun (): void {
@@ -57,47 +57,47 @@ export class OutcomeWatcher {
     if (this.phase === 'ended' || reply.raw.headersSent) return
     this.phase = 'open'
     this.error = error
-    this.#statusBeforeError = reply.statusCode
+    this.statusBeforeError = reply.statusCode
     watchStatus(reply)
     observe(reply.raw, 'writeHead', () => this.noteStatus(reply))
   }
 
   /** Notes whether the response to an error has been given a status. */
   noteStatus (reply: AnyReply, payload?: unknown): void {
-    if (this.#statusBeforeError !== undefined && !reply.raw.headersSent && (statusWasSet(reply) || isResponse(payload))) this.#statusBeforeError = undefined
+    if (this.statusBeforeError !== undefined && !reply.raw.headersSent && (statusWasSet(reply) || isResponse(payload))) this.statusBeforeError = undefined
   }
 
   /** The status rule. A status that cannot be read is no success, nor is an error that goes out as one only because nobody set a status. */
-  judge (statusCode: number, aborted = this.#listener.hangUp !== undefined): RequestOutcome {
-    return { ok: statusCode >= 100 && statusCode < 400 && statusCode !== this.#statusBeforeError, statusCode, aborted, error: this.error }
+  judge (statusCode: number, aborted = this.listener.hangUp !== undefined): RequestOutcome {
+    return { ok: statusCode >= 100 && statusCode < 400 && statusCode !== this.statusBeforeError, statusCode, aborted, error: this.error }
   }
 
   /** Lets the payload go on to the remaining `onSend` hooks and the socket. Returns whether that has ended the response. */
   write (raw: AnyReply['raw'], payload: unknown, done: OnSendDone): boolean {
-    const webStream = typeof payload === 'object' ? this.#watchStream(payload) : undefined
+    const webStream = typeof payload === 'object' ? this.watchStream(payload) : undefined
     done(null, payload)
     if (raw.writableEnded) return true
-    this.#followWrite(raw, webStream)
+    this.followWrite(raw, webStream)
     return false
   }
 
-  #followWrite (raw: AnyReply['raw'], webStream: ReadableStream | undefined): void {
-    observe(raw, 'destroy', () => this.#listener.hangUp?.onStream())
+  private followWrite (raw: AnyReply['raw'], webStream: ReadableStream | undefined): void {
+    observe(raw, 'destroy', () => this.listener.hangUp?.onStream())
     // A later hook may have made a stream of any payload, and Fastify may be reading it already.
-    if (raw.listenerCount('unpipe') > 0 || webStream?.locked === true) this.#onStreaming()
-    else raw.once('pipe', () => this.#onStreaming())
+    if (raw.listenerCount('unpipe') > 0 || webStream?.locked === true) this.onStreaming()
+    else raw.once('pipe', () => this.onStreaming())
   }
 
   /** Returns whether the response has really ended. */
   onResponse (): boolean {
     if (!this.raw!.writableEnded) return false
-    this.end(this.#listener.hangUp !== undefined || wasCutShort(this.#listener.request))
+    this.end(this.listener.hangUp !== undefined || wasCutShort(this.listener.request))
     return true
   }
 
   /** Ends the request as its connection closes, if its status is settled. Returns whether it has ended. */
   endOnClose (): boolean {
-    if (this.raw?.writableEnded) this.end(wasCutShort(this.#listener.request))
+    if (this.raw?.writableEnded) this.end(wasCutShort(this.listener.request))
     else if (this.hasBegunToWrite) this.end(true)
     return this.phase === 'ended'
   }
@@ -107,24 +107,24 @@ export class OutcomeWatcher {
     if (this.phase === 'ended') return
     this.phase = 'ended'
     const broken = breakOf(this.raw)
-    if (broken === undefined) this.#listener.onOutcome(this.judge(statusCode, aborted), false)
-    else this.#listener.onOutcome({ ok: false, statusCode, aborted: false, error: broken.error ?? this.error ?? new ResponseBroken() }, true)
+    if (broken === undefined) this.listener.onOutcome(this.judge(statusCode, aborted), false)
+    else this.listener.onOutcome({ ok: false, statusCode, aborted: false, error: broken.error ?? this.error ?? new ResponseBroken() }, true)
   }
 
-  #watchStream (payload: unknown): ReadableStream | undefined {
+  private watchStream (payload: unknown): ReadableStream | undefined {
     const webStream = webStreamOf(payload)
     if (isNodeStream(payload)) payload.on('error', (error) => { this.error = error })
     if (webStream instanceof ReadableStream) {
       finished(webStream as never, (error) => {
         if (error) this.error = error
-        else this.#listener.hangUp?.onStream()
+        else this.listener.hangUp?.onStream()
       })
     }
     return webStream
   }
 
-  #onStreaming (): void {
-    this.#listener.hangUp?.onStream()
+  private onStreaming (): void {
+    this.listener.hangUp?.onStream()
     if (this.phase !== 'ended') this.phase = 'streaming'
   }
 }

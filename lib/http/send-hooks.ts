@@ -10,11 +10,10 @@ export function hasOtherSendHooks ({ onSend }: RouteContext): boolean {
 
 /** On a route whose only `onSend` hooks are ours, `reply.send` has to throw as it does without any. */
 export function keepSendThrowing (contexts: readonly RouteContext[], hook: Hook): void {
-  const alone = outsideTry(hook)
   for (const { server, onSend } of contexts) {
     const ours = declarations.chain(server).filter(({ scheduler }) => scheduler !== undefined).length
     if (onSend?.length !== ours) continue
-    onSend.splice(0, ours, alone.bind(server)) // in place, because the fallback context shares the list
+    onSend.splice(0, ours, outsideTry(hook, server)) // in place, because the fallback context shares the list
     onlyOurs.add(onSend)
   }
 }

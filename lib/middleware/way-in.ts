@@ -17,45 +17,45 @@ export class WayIn implements FrameOwner {
   readonly stages: readonly Stage[]
   /** Made by the first layer. Until then nothing is held. */
   wayOut: WayOut | undefined
-  #phase: 'entering' | 'over' = 'entering'
-  readonly #request: AnyRequest
-  readonly #reply: AnyReply
+  private phase: 'entering' | 'over' = 'entering'
+  private readonly request: AnyRequest
+  private readonly reply: AnyReply
   /** Lets Fastify go on. */
-  readonly #done: (error?: any) => void
-  readonly #sendsBefore: number
+  private readonly done: (error?: any) => void
+  private readonly sendsBefore: number
   /** `reply.callNotFound()` changes it. */
-  readonly #context: RouteContext
+  private readonly context: RouteContext
 
   constructor (request: AnyRequest, reply: AnyReply, stages: readonly Stage[], done: (error?: Error) => void) {
-    this.#request = request
-    this.#reply = reply
+    this.request = request
+    this.reply = reply
     this.stages = stages
-    this.#sendsBefore = countSends(request)
-    this.#context = contextOf(request)
-    this.#done = carrying(request, this.#context, done)
+    this.sendsBefore = countSends(request)
+    this.context = contextOf(request)
+    this.done = carrying(request, this.context, done)
   }
 
   enter (): void {
     const stage = this.stages[this.entered]
-    if (stage === undefined) return this.#leave()
+    if (stage === undefined) return this.leave()
     this.entered++
-    if (stage.kind === 'guard') this.#runGuard(stage)
-    else if (stage.isAbsent?.(this.#request) === true) this.enter()
-    else this.#runLayer(stage)
+    if (stage.kind === 'guard') this.runGuard(stage)
+    else if (stage.isAbsent?.(this.request) === true) this.enter()
+    else this.runLayer(stage)
   }
 
   onAnswer (frame: Frame, method: Answer, payload: unknown): boolean {
-    this.#phase = 'over'
+    this.phase = 'over'
     return this.wayOut!.replace(frame, method, payload)
   }
 
   /** The real reply would settle once the response has been sent, and that waits for the layers. */
   onReplyAwaited (frame: Frame, resume: () => void): void {
     const wayOut = this.wayOut!
-    if (wayOut.phase !== 'waiting' || this.#reply.sent) return resume()
+    if (wayOut.phase !== 'waiting' || this.reply.sent) return resume()
     // As in a handler, `return reply` promises a `send` later. The timer bounds the wait for it.
-    const { timeout } = routeOf(this.#request).settings
-    const timer = frame.resume === undefined && timeout > 0 ? setTimeout(() => this.#onEnd(frame), timeout) : undefined
+    const { timeout } = routeOf(this.request).settings
+    const timer = frame.resume === undefined && timeout > 0 ? setTimeout(() => this.onEnd(frame), timeout) : undefined
     wayOut.onBegun(() => {
       clearTimeout(timer)
       resume()
@@ -63,82 +63,88 @@ export class WayIn implements FrameOwner {
   }
 
   /** Nothing has answered the request or failed it. */
-  #isUnanswered (): boolean {
-    return countSends(this.#request) === this.#sendsBefore && !this.#reply.sent && (this.wayOut === undefined || this.wayOut.phase === 'waiting')
+  private isUnanswered (): boolean {
+    return countSends(this.request) === this.sendsBefore && !this.reply.sent && (this.wayOut === undefined || this.wayOut.phase === 'waiting')
   }
 
-  #isOpen (): boolean {
-    return this.#phase === 'entering' && this.#isUnanswered() && contextOf(this.#request) === this.#context
+  private isOpen (): boolean {
+    return this.phase === 'entering' && this.isUnanswered() && contextOf(this.request) === this.context
   }
 
-  #leave (error?: unknown): void {
-    this.#phase = 'over'
+  private leave (error?: unknown): void {
+    this.phase = 'over'
     try {
-      this.#done(error)
+      this.done(error)
     } catch (thrown) {
-      this.#done(thrown) // as Fastify would, had it come up through its own call of the hook
+      this.done(thrown) // as Fastify would, had it come up through its own call of the hook
     }
   }
 
   /** As Fastify runs a hook, except that the request goes on at most once, and never after a reply that is still on its way. */
-  #runGuard ({ hook, params }: Guard): void {
+  private runGuard ({ hook, params }: Guard): void {
     const position = this.entered
-    const done = (error?: unknown): void => {
-      if (error) this.#leave(error)
-      else if (this.entered === position && this.#isOpen()) this.enter()
-    }
-    const refuse = (error: unknown): void => done(error || new UndefinedError())
+    const done = this.onGuardDone.bind(this, position)
     try {
-      const result = params.length === 0 ? hook.call(this.#context.server, this.#request, this.#reply, done) : hook.call(this.#context.server, this.#request, this.#reply, done, ...params)
-      if (isThenable(result)) result.then(() => done(), refuse)
+      const { server } = this.context
+      const result = params.length === 0 ? hook.call(server, this.request, this.reply, done) : hook.call(server, this.request, this.reply, done, ...params)
+      if (isThenable(result)) result.then(this.onGuardDone.bind(this, position, undefined), this.onGuardThrow.bind(this))
     } catch (error) {
-      refuse(error)
+      this.onGuardThrow(error)
     }
   }
 
-  #runLayer (layer: Layer): void {
-    this.wayOut ??= new WayOut(this.#request, this.#reply)
+  private onGuardDone (position: number, error?: unknown): void {
+    if (error) this.leave(error)
+    else if (this.entered === position && this.isOpen()) this.enter()
+  }
+
+  private onGuardThrow (error: unknown): void {
+    this.leave(error || new UndefinedError())
+  }
+
+  private runLayer (layer: Layer): void {
+    this.wayOut ??= new WayOut(this.request, this.reply)
     const frame = new Frame(layer, this)
     try {
-      const result = layer.handle(this.#request, new Proxy(this.#reply, frame), (value) => this.#next(frame, value))
-      if (frame.resume === undefined && !isThenable(result)) this.#onEnd(frame)
-      else (result instanceof Promise ? result : Promise.resolve(result)).then(() => this.#onEnd(frame), (error) => this.#onThrow(frame, error))
+      const result = layer.handle(this.request, new Proxy(this.reply, frame), (value) => this.onNext(frame, value))
+      if (frame.resume === undefined && !isThenable(result)) this.onEnd(frame)
+      else (result instanceof Promise ? result : Promise.resolve(result)).then(() => this.onEnd(frame), (error) => this.onThrow(frame, error))
     } catch (error) {
-      this.#onThrow(frame, error)
+      this.onThrow(frame, error)
     }
   }
 
-  #next (frame: Frame, value: unknown): Promise<MiddlewareResponse> {
+  private onNext (frame: Frame, value: unknown): Promise<MiddlewareResponse> {
     if (frame.resume !== undefined) {
       const error = new NextTwice(quote(frame.layer.label))
       const rejection = Promise.reject(error)
       rejection.catch(noop) // the request fails whether or not the layer awaits this
-      this.#fail(frame, error)
+      this.fail(frame, error)
       return rejection
     }
 
     const response = this.wayOut!.awaitTurn(frame)
     const refusal = value === undefined ? undefined : refusalIn(value)
-    if (refusal !== undefined) this.#fail(frame, refusal)
-    else if (this.#isOpen()) this.enter()
+    if (refusal !== undefined) this.fail(frame, refusal)
+    else if (this.isOpen()) this.enter()
     return response
   }
 
   /** A layer that has neither replied, begun a raw response nor called `next()` must not leave the request hanging. */
-  #onEnd (frame: Frame): void {
+  private onEnd (frame: Frame): void {
     frame.hasEnded = true
     if (frame.resume !== undefined) this.wayOut!.endTurn(frame)
-    else if (this.#isOpen() && !this.#reply.raw.headersSent) this.#leave(new NoReply(quote(frame.layer.label)))
+    else if (this.isOpen() && !this.reply.raw.headersSent) this.leave(new NoReply(quote(frame.layer.label)))
   }
 
-  #onThrow (frame: Frame, error: unknown): void {
+  private onThrow (frame: Frame, error: unknown): void {
     // Fastify takes a falsy error for a success.
-    this.#fail(frame, error || new InvalidMiddleware(quote(frame.layer.label), `threw ${describe(error)}. Throw an Error.`))
-    this.#onEnd(frame)
+    this.fail(frame, error || new InvalidMiddleware(quote(frame.layer.label), `threw ${describe(error)}. Throw an Error.`))
+    this.onEnd(frame)
   }
 
-  #fail (frame: Frame, error: unknown): void {
-    if (this.#isOpen()) this.#leave(error)
-    else this.wayOut!.fail(frame, error, this.#isUnanswered() && !this.#reply.raw.headersSent)
+  private fail (frame: Frame, error: unknown): void {
+    if (this.isOpen()) this.leave(error)
+    else this.wayOut!.fail(frame, error, this.isUnanswered() && !this.reply.raw.headersSent)
   }
 }

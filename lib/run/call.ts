@@ -79,7 +79,8 @@ export class Call implements DeferContext {
     try {
       const result = channel.hasSubscribers ? this.#trace(fn) : fn(this)
       if (isThenable(result)) {
-        Promise.resolve(result).then(() => this.#finish(), (error) => this.#finish('failed', error))
+        // Bound methods cost less than closures, which V8 has to link to their code each time.
+        ;(result instanceof Promise ? result : Promise.resolve(result)).then(this.#finish.bind(this, undefined), this.#finish.bind(this, 'failed'))
         Call.#watch(this)
         return false
       }

@@ -3,7 +3,7 @@ import type { DeferContext, Outcome, TerminateHook } from '../../types/core'
 import type { DeferredCallback } from '../deferred/callback'
 import { Collection, type CollectionOwner, type Predicate } from '../deferred/collection'
 import type { Owner } from '../deferred/owner'
-import { Enclosure, Transaction } from '../deferred/transaction'
+import { Enclosure, type Transaction } from '../deferred/transaction'
 import { nextMicrotask } from '../support/async'
 import { Abandoned, Dropped, TooMany } from '../support/errors'
 import type { Link } from '../support/list'
@@ -38,6 +38,8 @@ export interface Participant {
   conclude (ok: boolean): void
 }
 
+const isTask = (next: Task | Transaction): next is Task => 'fn' in next
+
 /**
  * All that one request or command leaves to do: its callbacks, then its terminate hooks, then what those deferred.
  *
@@ -54,18 +56,18 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
   refused = false
   participant: Participant | undefined
 
-  #state: 'idle' | 'waiting' | 'queued' | 'running' = 'idle'
-  #outcome: Outcome | undefined
-  #accepted = 0
-  #hooks: TerminateHook[] | undefined
-  #hookContext: AsyncResource | undefined
-  #hooksBegun = false
+  private state: 'idle' | 'waiting' | 'queued' | 'running' = 'idle'
+  private knownOutcome: Outcome | undefined
+  private accepted = 0
+  private hooks: TerminateHook[] | undefined
+  private hookContext: AsyncResource | undefined
+  private hooksBegun = false
   /** Reasons to count as unfinished: one for any state but idle, and one for each `hold`. */
-  #holds = 0
-  #link: Link<Unfinished> | undefined
+  private holds = 0
+  private link: Link<Unfinished> | undefined
   /** Bounds the wait for open transactions. */
-  #timer: NodeJS.Timeout | undefined
-  #observers: Array<{ awaitsTransactions: boolean, resolve: () => void }> | undefined
+  private timer: NodeJS.Timeout | undefined
+  private observers: Array<{ awaitsTransactions: boolean, resolve: () => void }> | undefined
 
   constructor (scheduler: Scheduler, settings: Settings, source: RunSource) {
     this.scheduler = scheduler
@@ -75,19 +77,19 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
 
   /** Callbacks that are invoked by hand, before any outcome, are told that all is well. */
   get outcome (): Outcome {
-    return this.#outcome ?? { ok: true, statusCode: this.source.statusCode, aborted: false, error: undefined }
+    return this.knownOutcome ?? { ok: true, statusCode: this.source.statusCode, aborted: false, error: undefined }
   }
 
   get hasOutcome (): boolean {
-    return this.#outcome !== undefined
+    return this.knownOutcome !== undefined
   }
 
   get isUnfinished (): boolean {
-    return this.#holds > 0
+    return this.holds > 0
   }
 
   accept (callback: DeferredCallback): void {
-    if (++this.#accepted > this.settings.maxCallbacks) throw new TooMany(this.settings.maxCallbacks)
+    if (++this.accepted > this.settings.maxCallbacks) throw new TooMany(this.settings.maxCallbacks)
     this.source.onDefer?.()
     this.join(callback)
   }
@@ -95,14 +97,14 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
   /** Like `accept`, for work that is not done in this process, and so is outside its limits. */
   join (callback: DeferredCallback): void {
     callback.join(this.callbacks, this.settings.always, this.source.owner)
-    this.#wake()
+    this.wake()
   }
 
   /** An overdue callback's transactions have ended. */
   restore (callback: DeferredCallback): void {
     callback.state = 'waiting'
     this.callbacks.append(callback)
-    this.#wake()
+    this.wake()
   }
 
   onSkipped ({ delegate }: DeferredCallback): void {
@@ -113,22 +115,22 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
   /** Adds terminate hooks, which run before those that it has already. */
   addHooks (hooks: readonly TerminateHook[]): void {
     if (hooks.length === 0) return
-    this.#hooks = hooks.concat(this.#hooks ?? [])
+    this.hooks = hooks.concat(this.hooks ?? [])
     this.captureHookContext()
-    this.#wake()
+    this.wake()
   }
 
   /** Has the hooks run in the present async context. */
   captureHookContext (): void {
-    if (this.#hooks !== undefined) this.#hookContext = Enclosure.contextOutside(Enclosure.of(this.source.owner))
+    if (this.hooks !== undefined) this.hookContext = Enclosure.contextOutside(Enclosure.of(this.source.owner))
   }
 
   /** Lets the work run. A later call replaces the outcome for whatever has not started. */
   conclude (outcome: Outcome): void {
-    if (this.#outcome === undefined && this.#holds > 0) this.scheduler.stats.pending++
-    this.#outcome = outcome
+    if (this.knownOutcome === undefined && this.holds > 0) this.scheduler.stats.pending++
+    this.knownOutcome = outcome
     this.participant?.conclude(outcome.ok)
-    this.#submitIfWaiting()
+    this.submitIfWaiting()
   }
 
   async invoke (predicate: Predicate): Promise<void> {
@@ -136,9 +138,9 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
     try {
       let next
       // The caller may be inside the very transaction that a callback waits for, so that one stays where it is.
-      while ((next = this.callbacks.take(true, true, predicate)) !== undefined && !(next instanceof Transaction)) {
+      while ((next = this.callbacks.take(true, true, predicate)) !== undefined && isTask(next)) {
         const task = next
-        await new Promise<void>((resolve) => { if (this.#start(task, { resume: resolve })) resolve() })
+        await new Promise<void>((resolve) => { if (this.startTask(task, { resume: resolve })) resolve() })
       }
     } finally {
       this.unhold()
@@ -147,46 +149,46 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
 
   /** Resolves when nothing is left to do or, without `awaitsTransactions`, when all that is left waits for a transaction. */
   finished (awaitsTransactions = true): Promise<void> {
-    if (this.#holds === 0) return Promise.resolve()
-    return new Promise((resolve) => (this.#observers ??= []).push({ awaitsTransactions, resolve }))
+    if (this.holds === 0) return Promise.resolve()
+    return new Promise((resolve) => (this.observers ??= []).push({ awaitsTransactions, resolve }))
   }
 
   /** Keeps it unfinished, for a drain, a shutdown and the host, until `unhold`. */
   hold (): void {
-    if (this.#holds++ > 0) return
-    this.#link = this.scheduler.track(this)
-    if (this.#outcome !== undefined) this.scheduler.stats.pending++
+    if (this.holds++ > 0) return
+    this.link = this.scheduler.track(this)
+    if (this.knownOutcome !== undefined) this.scheduler.stats.pending++
     const { waitUntil } = this.settings
     if (waitUntil !== undefined) callSafely(this.source, 'waitUntil', () => waitUntil(this.finished()))
   }
 
   unhold (): void {
-    if (--this.#holds === 0) {
-      if (this.#outcome !== undefined) this.scheduler.stats.pending--
-      this.scheduler.untrack(this.#link!)
+    if (--this.holds === 0) {
+      if (this.knownOutcome !== undefined) this.scheduler.stats.pending--
+      this.scheduler.untrack(this.link!)
     }
-    if (this.#observers !== undefined) this.#notify()
+    if (this.observers !== undefined) this.notify()
   }
 
   start (): void {
-    if (this.#state !== 'queued') return this.scheduler.release() // it was abandoned in the queue
-    this.#state = 'running'
+    if (this.state !== 'queued') return this.scheduler.release() // it was abandoned in the queue
+    this.state = 'running'
     this.resume()
   }
 
   /** Runs tasks in its slot, until one has to be awaited. */
   resume (): void {
     let next
-    while ((next = this.#next(!this.scheduler.closed)) !== undefined && !(next instanceof Transaction)) {
-      if (!this.#start(next, this)) return
+    while ((next = this.next(!this.scheduler.closed)) !== undefined && isTask(next)) {
+      if (!this.startTask(next, this)) return
     }
-    if (next === undefined) this.#rest()
-    else this.#waitFor(next)
+    if (next === undefined) this.rest()
+    else this.waitFor(next)
     this.scheduler.release()
   }
 
   abandon (): void {
-    if (this.#state === 'waiting' || this.#state === 'queued') this.#giveUp('abandoned', new Abandoned())
+    if (this.state === 'waiting' || this.state === 'queued') this.giveUp('abandoned', new Abandoned())
   }
 
   lose (task: Task, loss: Loss, error: unknown): void {
@@ -194,38 +196,38 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
     task.context.runInAsyncScope(() => this.scheduler.lose(loss, error, labelOf(task), this.source, this.settings.onError))
   }
 
-  #wake (): void {
-    if (this.#state !== 'idle') return
-    this.#state = 'waiting'
+  private wake (): void {
+    if (this.state !== 'idle') return
+    this.state = 'waiting'
     this.hold()
     // The callback is not in the list yet, and a chained `.always()` or `.name()` has still to come.
-    if (this.#outcome !== undefined || this.scheduler.closed) nextMicrotask().then(() => this.#submitIfWaiting())
+    if (this.knownOutcome !== undefined || this.scheduler.closed) nextMicrotask().then(() => this.submitIfWaiting())
   }
 
-  #submitIfWaiting (): void {
-    if (this.#state === 'waiting') this.#submit()
+  private submitIfWaiting (): void {
+    if (this.state === 'waiting') this.submit()
   }
 
-  #submit (): void {
+  private submit (): void {
     const { scheduler } = this
     if (scheduler.closed) return this.abandon()
-    if (this.#hooks === undefined && this.callbacks.peek() === undefined) return this.#rest()
-    if (this.refused || (this.settings.overflow === 'drop' && scheduler.stats.pending > scheduler.maxPending)) return this.#giveUp('dropped', new Dropped())
-    this.#state = 'queued'
+    if (this.hooks === undefined && this.callbacks.peek() === undefined) return this.rest()
+    if (this.refused || (this.settings.overflow === 'drop' && scheduler.stats.pending > scheduler.maxPending)) return this.giveUp('dropped', new Dropped())
+    this.state = 'queued'
     scheduler.acquire(this)
   }
 
-  #next (waitsForTransactions: boolean): Task | Transaction | undefined {
-    const callback = this.#hooksBegun ? undefined : this.callbacks.take(this.#outcome?.ok !== false, waitsForTransactions)
-    if (callback !== undefined || this.#hooks === undefined) return callback
-    const hook = this.#hooks.shift()!
-    this.#hooksBegun = this.#hooks.length > 0
-    if (!this.#hooksBegun) this.#hooks = undefined
-    return { fn: (context) => this.source.callHook!(hook, context), hook, callbackName: hook.name || undefined, context: this.#hookContext! }
+  private next (waitsForTransactions: boolean): Task | Transaction | undefined {
+    const callback = this.hooksBegun ? undefined : this.callbacks.take(this.knownOutcome?.ok !== false, waitsForTransactions)
+    if (callback !== undefined || this.hooks === undefined) return callback
+    const hook = this.hooks.shift()!
+    this.hooksBegun = this.hooks.length > 0
+    if (!this.hooksBegun) this.hooks = undefined
+    return { fn: (context) => this.source.callHook!(hook, context), hook, callbackName: hook.name || undefined, context: this.hookContext! }
   }
 
   /** Returns true if the next task need not wait for this one. */
-  #start (task: Task, continuation: Continuation): boolean {
+  private startTask (task: Task, continuation: Continuation): boolean {
     if (this.scheduler.closed) this.lose(task, 'abandoned', new Abandoned())
     else if (task.delegate !== undefined) task.delegate.start()
     else return Call.start(task, this, continuation)
@@ -233,39 +235,39 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
   }
 
   /** It gives up its slot meanwhile, because the transaction may depend on other work. */
-  #waitFor (transaction: Transaction): void {
-    this.#state = 'waiting'
-    transaction.ended.then(() => this.#submitIfWaiting())
-    if (this.settings.timeout > 0) this.#timer ??= setTimeout(() => this.#stopWaiting(), this.settings.timeout)
-    this.#notify()
+  private waitFor (transaction: Transaction): void {
+    this.state = 'waiting'
+    transaction.ended.then(() => this.submitIfWaiting())
+    if (this.settings.timeout > 0) this.timer ??= setTimeout(() => this.stopWaiting(), this.settings.timeout)
+    this.notify()
   }
 
-  #stopWaiting (): void {
+  private stopWaiting (): void {
     const overdue = this.callbacks.takeOverdue(this.outcome.ok)
-    this.#timer = undefined
+    this.timer = undefined
     overdue[0]?.context.runInAsyncScope(setAside, undefined, this, overdue)
-    this.#submitIfWaiting()
+    this.submitIfWaiting()
   }
 
-  #giveUp (loss: Loss, reason: Error): void {
-    this.#state = 'running'
+  private giveUp (loss: Loss, reason: Error): void {
+    this.state = 'running'
     let task
-    while ((task = this.#next(false)) !== undefined) this.lose(task as Task, loss, reason)
-    this.#rest()
+    while ((task = this.next(false)) !== undefined) this.lose(task as Task, loss, reason)
+    this.rest()
   }
 
-  #rest (): void {
-    this.#state = 'idle'
-    if (this.#timer !== undefined) clearTimeout(this.#timer)
-    this.#timer = undefined
+  private rest (): void {
+    this.state = 'idle'
+    if (this.timer !== undefined) clearTimeout(this.timer)
+    this.timer = undefined
     this.unhold()
   }
 
-  #notify (): void {
-    if (this.#observers === undefined) return
-    const isBlocked = this.#holds === 1 && this.#state === 'waiting'
-    this.#observers = this.#observers.filter(({ awaitsTransactions, resolve }) => {
-      const waits = this.#holds > 0 && (awaitsTransactions || !isBlocked)
+  private notify (): void {
+    if (this.observers === undefined) return
+    const isBlocked = this.holds === 1 && this.state === 'waiting'
+    this.observers = this.observers.filter(({ awaitsTransactions, resolve }) => {
+      const waits = this.holds > 0 && (awaitsTransactions || !isBlocked)
       if (!waits) resolve()
       return waits
     })
