@@ -47,8 +47,10 @@ function symbolsOfReply (Reply: any, kContext: symbol): symbol[] {
   const read: symbol[] = []
   const request = new Proxy({ raw: {}, [kContext]: { onError: [], errorHandler: { func: noop } } }, {
     get (target, key) {
-      if (typeof key === 'symbol') read.push(key)
-      return Reflect.get(target, key)
+      if (typeof key !== 'symbol') return Reflect.get(target, key)
+      read.push(key)
+      // `hijack()` clears the timer only for a request that has a signal.
+      return key.description === 'fastify.request.signal' ? new AbortController() : Reflect.get(target, key)
     }
   })
   return [...symbolsOf(new Reply({}, request).code(500).send(new Error()).hijack()), ...read]
