@@ -1,5 +1,6 @@
 'use strict'
 
+const { AsyncLocalStorage } = require('node:async_hooks')
 const { test } = require('tap')
 const { fastifyRequestContext, requestContext } = require('@fastify/request-context')
 const deferPlugin = require('fastify-defer')
@@ -146,5 +147,23 @@ test('the innermost request or command gets the callback', async (t) => {
     await call(app)
   })
   t.strictSame(ran, ['command in request', 'handler', 'request', 'request again', 'outer command'])
+  t.strictSame(counts(app), { completed: 2 })
+})
+
+test('ambient works through another copy of @fastify/request-context', async (t) => {
+  const app = bareApp(t).register(t.mockRequire('@fastify/request-context')).register(deferPlugin, { ambient: true })
+  app.get('/', async () => deferPlugin.defer(() => {}) && '')
+  await call(app)
+  t.strictSame(counts(app), { completed: 1 })
+})
+
+test('ambient leaves other stores as they are, and survives a hook that loses the context', async (t) => {
+  const storage = new AsyncLocalStorage()
+  const outside = AsyncLocalStorage.snapshot()
+  const app = await buildApp(t, { ambient: true })
+  app.addHook('onRequest', (request, _reply, done) => request.query.lose ? outside(() => storage.run('kept', done)) : storage.run('kept', done))
+  app.post('/', async () => deferPlugin.defer(() => {}) && storage.getStore())
+  for (const path of ['/', '/?lose=1']) t.equal(await (await fetch(await listen(app) + path, { method: 'POST', body: 'text' })).text(), 'kept')
+  await app.drainDeferred()
   t.strictSame(counts(app), { completed: 2 })
 })

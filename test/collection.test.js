@@ -3,6 +3,7 @@
 const { test } = require('tap')
 const fc = require('fast-check')
 const { DeferredCallback, DeferredCallbackCollection } = require('fastify-defer')
+const deferPlugin = require('fastify-defer')
 const { nextTurn } = require('./helpers/app')
 
 test('a collection works alone, runs in order and runs nothing twice', async (t) => {
@@ -148,4 +149,12 @@ test('a collection behaves like a plain list under any sequence of operations', 
     callbacksRun += ran.length
   }), { seed: 2026, numRuns: 500 })
   t.ok(callbacksRun > 1000, `${callbacksRun} callbacks ran as the model said`)
+})
+
+test("an invokeWhen predicate in Laravel's spelling is refused, and loses nothing", async (t) => {
+  const collection = new deferPlugin.DeferredCallbackCollection()
+  collection.add(() => t.fail('must not run'))
+  await t.rejects(collection.invokeWhen((callback) => callback.always), { code: 'FST_DEFER_INVALID_ARGUMENT', message: /isAlways/ })
+  t.equal(collection.size, 1)
+  t.notOk(collection instanceof class extends deferPlugin.DeferredCallbackCollection {})
 })

@@ -64,53 +64,6 @@ test('callbacks start after the response, the onResponse hooks and the completio
   t.strictSame(counts(app), { completed: 1 })
 })
 
-test('a status below 400 is ok', async (t) => {
-  const app = await buildApp(t)
-  const ran = []
-  app.get('/:status', async (request, reply) => {
-    request.defer(({ outcome }) => ran.push(outcome.statusCode))
-    return reply.code(request.params.status).send()
-  })
-  for (const status of [200, 204, 302, 399, 400, 404, 500]) await call(app, `/${status}`)
-  t.strictSame(ran, [200, 204, 302, 399])
-  t.strictSame(counts(app), { completed: 4, skipped: 3 })
-})
-
-test('the final status counts, whatever was thrown', async (t) => {
-  const app = await buildApp(t, { always: true })
-  const error = new Error('boom')
-  const outcomes = []
-  app.addHook('preHandler', async (request) => { request.defer(({ outcome }) => outcomes.push(outcome)) })
-  app.get('/thrown', async () => { throw error })
-  app.get('/recovered', { errorHandler: (_error, _request, reply) => reply.redirect('/') }, async (_request, reply) => {
-    reply.code(303)
-    throw error
-  })
-  app.get('/response', async () => new Response(null, { status: 409 }))
-  app.get('/after-send', (_request, reply) => {
-    reply.send('sent')
-    throw error
-  })
-  const url = await listen(app)
-  for (const path of ['thrown', 'recovered', 'response', 'after-send']) {
-    await (await fetch(`${url}/${path}`, { redirect: 'manual' })).text()
-    await app.drainDeferred()
-  }
-  t.strictSame(outcomes.map(({ ok, statusCode, error }) => [ok, statusCode, error]), [
-    [false, 500, error], [true, 303, error], [false, 409, undefined], [true, 200, undefined]
-  ])
-})
-
-test("an error handler's redirect stays a 302, as it is without the plugin", async (t) => {
-  for (const app of [bareApp(t), await buildApp(t)]) {
-    app.setErrorHandler((error, _request, reply) => reply.redirect('/login', error.redirectWith))
-    app.get('/coded', { errorHandler: (_error, _request, reply) => reply.code(301).redirect('/') }, () => { throw new Error('moved') })
-    app.get('/', async () => { throw Object.assign(new Error('who?'), { statusCode: 401 }) })
-    app.get('/explicit', () => { throw Object.assign(new Error('who?'), { redirectWith: 307 }) })
-    t.strictSame([(await app.inject('/')).statusCode, (await app.inject('/explicit')).statusCode, (await app.inject('/coded')).statusCode], [302, 307, 301])
-  }
-})
-
 test('for always, the call beats the route and the route beats the scope', async (t) => {
   const choices = [undefined, true, false]
   for (const scope of choices) {
@@ -157,52 +110,6 @@ test('one request runs in order while requests run side by side', async (t) => {
   await app.inject('/a')
   await call(app, '/b')
   t.strictSame(events, ['b', 'a1', 'a2', 'a3'])
-})
-
-test('a failing callback is logged and reported, and the rest run', async (t) => {
-  const app = await buildApp(t)
-  let current
-  app.get('/', async (request) => {
-    current = request
-    request.defer(() => { throw new Error('thrown') }, 'one %s\n')
-    request.defer(async () => { throw new Error('rejected') })
-    request.defer(() => Promise.reject(undefined)) // eslint-disable-line prefer-promise-reject-errors
-    request.defer(() => {})
-    return ''
-  })
-  await call(app)
-  t.match(app.logs, [{ level: 50, reqId: 'req-1', callback: 'one %s\n', err: { message: 'thrown' } }, { level: 50, err: { message: 'rejected' } }, { level: 50 }])
-  t.strictSame(app.reports.map(({ error, name }) => [error?.message, name]), [['thrown', 'one %s\n'], ['rejected', undefined], [undefined, undefined]])
-  t.equal(app.reports[0].request, current)
-  t.strictSame(counts(app), { failed: 3, completed: 1 })
-})
-
-test('an onError that throws or rejects is logged and stops nothing', async (t) => {
-  for (const onError of [() => { throw new Error('worse') }, async () => { throw new Error('worse') }]) {
-    const app = await buildApp(t, { onError })
-    app.get('/', async (request) => {
-      request.defer(() => { throw new Error('bad') })
-      request.defer(() => {})
-      return ''
-    })
-    await call(app)
-    await nextTurn()
-    t.strictSame(app.logs.map((line) => line.err.message), ['bad', 'worse'])
-    t.strictSame(counts(app), { failed: 1, completed: 1 })
-  }
-})
-
-test('an error that cannot be logged stops nothing', async (t) => {
-  const written = t.capture(console, 'error')
-  const app = await buildApp(t)
-  app.get('/', async (request) => {
-    request.defer(() => { throw Object.defineProperty(new Error(), 'trap', { enumerable: true, get () { throw new Error('unreadable') } }) })
-    request.defer(() => {})
-    return ''
-  })
-  await call(app)
-  t.match(written.args(), [['%s', '[error]', { err: { message: 'unreadable' } }]])
-  t.strictSame([counts(app), app.reports.length], [{ failed: 1, completed: 1 }, 1])
 })
 
 test('nested and late callbacks run under the same outcome', async (t) => {

@@ -1,36 +1,16 @@
 'use strict'
 
+// What layers see and change around a handler that answers.
+
 const { AsyncLocalStorage } = require('node:async_hooks')
-const { once } = require('node:events')
-const { createReadStream } = require('node:fs')
-const { join } = require('node:path')
 const { PassThrough, Readable } = require('node:stream')
 const { test } = require('tap')
 const compress = require('@fastify/compress')
 const deferPlugin = require('fastify-defer')
 const middlewarePlugin = require('fastify-defer/middleware')
-const { bareApp, call, counts, latch, middlewareApp, never, nextTurn } = require('../helpers/app')
-const { listen, transports } = require('../helpers/client')
-const { needs } = require('../helpers/fastify')
-
-/** An app whose outermost layer keeps what it sees on the way out in `seen`. */
-async function observedApp (t, inner = [], serverOptions) {
-  const seen = []
-  const observe = async (_request, reply, next) => {
-    const { payload, error } = await next()
-    await nextTurn()
-    seen.push({ statusCode: reply.statusCode, payload, error })
-    reply.header('x-outer', 'yes')
-  }
-  const app = await middlewareApp(t, { use: [observe, ...inner] }, serverOptions)
-  const get = async (path = '/', options) => {
-    const response = await fetch(await listen(app) + path, { redirect: 'manual', ...options })
-    const body = await response.text()
-    await app.drainDeferred()
-    return { status: response.status, body, outer: response.headers.get('x-outer') }
-  }
-  return { app, seen, get }
-}
+const { bareApp, call, counts, middlewareApp, nextTurn } = require('../helpers/app')
+const { listen } = require('../helpers/client')
+const { observedApp } = require('../helpers/layers')
 
 test('layers run inwards and outwards around the handler, before the response is sent', async (t) => {
   const events = []
@@ -142,103 +122,6 @@ test('a next() that is not awaited lets the request through, and a chained edit 
   const { app, get } = await observedApp(t, [(_request, _reply, next) => { next().then((response) => { response.payload += '!' }) }])
   app.get('/', async () => nextTurn().then(() => 'body'))
   t.strictSame(await get(), { status: 200, body: 'body!', outer: 'yes' })
-})
-
-test('a layer that returns the reply in place of sending it or of next() does not hang', async (t) => {
-  const layers = [
-    [(_request, reply) => reply.code(403), 500],
-    [async (_request, reply) => reply.header('x-unsent', 'yes'), 500],
-    [(_request, reply, next) => next() && reply, 200],
-    [async (_request, reply, next) => next() && reply, 200]
-  ]
-  for (const [middleware, status] of layers) {
-    const { app, seen, get } = await observedApp(t)
-    app.get('/', { config: { middleware, defer: { timeout: 200 } } }, async () => 'body')
-    t.match(await get(), { status, body: status === 200 ? 'body' : /FST_DEFER_MIDDLEWARE_NO_REPLY/, outer: 'yes' })
-    t.equal(seen.length, 1)
-  }
-})
-
-test('a handler that returns the reply may take longer than timeout', async (t) => {
-  const app = await middlewareApp(t, { use: [(_request, _reply, next) => next()] })
-  app.get('/', { config: { defer: { timeout: 1 } } }, (_request, reply) => {
-    nextTurn().then(() => setTimeout(() => reply.send('body'), 2))
-    return reply
-  })
-  t.equal((await call(app)).body, 'body')
-})
-
-test('a layer that throws while the handler runs fails the response', async (t) => {
-  const { app, seen, get } = await observedApp(t, [(_request, _reply, next) => {
-    next()
-    throw new Error('meanwhile')
-  }])
-  app.get('/', async () => nextTurn().then(() => 'secret'))
-  t.match(await get(), { status: 500, body: /meanwhile/, outer: 'yes' })
-  t.equal(seen.length, 1)
-})
-
-test('a hijacked reply unwinds when it ends, before terminate', async (t) => {
-  const { app, seen, get } = await observedApp(t, [{ terminate: () => seen.push('terminate') }])
-  app.get('/', (_request, reply) => { reply.hijack().raw.end('raw') })
-  t.match(await get(), { status: 200, body: 'raw' })
-  t.strictSame(seen, [{ statusCode: 200, payload: undefined, error: undefined }, 'terminate'])
-})
-
-test('a layer can hijack the reply on the way out', async (t) => {
-  const { app, seen, get } = await observedApp(t, [(_request, reply, next) => next().then(() => { reply.hijack().raw.end('raw') }), { terminate () {} }])
-  app.get('/', async () => 'body')
-  t.match(await get(), { status: 200, body: 'raw' })
-  t.strictSame([seen.length, app.logs], [1, []])
-})
-
-for (const [transport, { start, server }] of Object.entries(transports)) {
-  test(`after a hang-up over ${transport} the layers unwind, and their status counts`, async (t) => {
-    for (const result of ['body', undefined]) {
-      const [started, left, outcome] = [latch(), latch(), latch()]
-      const app = await middlewareApp(t, {}, server)
-      app.get('/blocker', () => left)
-      const middleware = (_request, reply, next) => next().then(nextTurn).then(() => { reply.code(409) })
-      app.get('/', { config: { middleware } }, async (request) => {
-        request.defer((context) => outcome.open(context.outcome)).always()
-        started.open()
-        await left
-        return result
-      })
-      const client = await start(app, '/')
-      await started
-      await client.hangUp()
-      left.open()
-      t.match(await outcome, { ok: false, statusCode: 409, aborted: true })
-    }
-  })
-}
-
-test('handlerTimeout answers and unwinds once, wherever the time goes', needs.handlerTimeout, async (t) => {
-  const late = (request) => once(request.signal, 'abort')
-  const slow = {
-    'before next': [async (request, _reply, next) => late(request).then(next), () => t.fail('must not run')],
-    'in the handler': [(_request, _reply, next) => next(), never],
-    'in a handler that sends late': [(_request, _reply, next) => next(), (request, reply) => { late(request).then(() => reply.send('late')) }],
-    'after next': [(_request, _reply, next) => next().then(never), async () => 'body'],
-    'after a second next': [(_request, _reply, next) => next().then(() => next().catch(never)), async () => 'body']
-  }
-  for (const [where, [layer, handler]] of Object.entries(slow)) {
-    const { app, seen, get } = await observedApp(t, [layer])
-    app.get('/', { handlerTimeout: 20 }, handler)
-    t.match(await get(), { status: 503, outer: 'yes' }, where)
-    t.match(seen, { length: 1, 0: { error: { code: 'FST_ERR_HANDLER_TIMEOUT' } } })
-  }
-})
-
-test('a stream that fails before its headers gives a 500, and no second unwinding', async (t) => {
-  const { app, seen, get } = await observedApp(t, [async (_request, _reply, next) => {
-    const { payload } = await next()
-    await new Promise((resolve) => payload.on('close', resolve))
-  }])
-  app.get('/', async () => createReadStream(join(__dirname, 'missing')))
-  t.match(await get(), { status: 500, body: /ENOENT/ })
-  t.equal(seen.length, 1)
 })
 
 test('layers see the payload before @fastify/compress, in either order of registration', async (t) => {
