@@ -3,7 +3,7 @@ import { AsyncLocalStorage } from 'node:async_hooks'
 import { setTimeout as sleep } from 'node:timers/promises'
 import Fastify, { type FastifyReply, type FastifyRequest } from 'fastify'
 import deferPlugin from 'fastify-defer'
-import middlewarePlugin, { type MiddlewareFunction, type MiddlewareObject, type Next } from 'fastify-defer/middleware'
+import middlewarePlugin, { fromHook, type MiddlewareFunction, type MiddlewareObject, type Next } from 'fastify-defer/middleware'
 
 interface User { name: string, role: string }
 interface Site { tenant: string, database?: { theme: string }, theme?: string }
@@ -43,31 +43,35 @@ export async function buildSite () {
     terminate (request, reply) { records.visits.push(`${request.url} ${reply.statusCode}`) }
   }
 
-  const token: MiddlewareFunction = (request, reply, next) =>
-    userOf(request) === undefined ? reply.redirect('/login') : next()
+  // Guards are Fastify's own hooks, and never see the response.
 
-  const role: MiddlewareFunction = (request, reply, next, ...roles) =>
-    roles.includes(userOf(request)!.role) ? next() : reply.code(403).send('Forbidden')
+  const token = fromHook(async (request, reply) => {
+    if (userOf(request) === undefined) return reply.redirect('/login')
+  })
 
-  const lastSeen: MiddlewareFunction = (request, _reply, next) => {
+  const role = fromHook(async (request, reply, _done, ...roles) => {
+    if (!roles.includes(userOf(request)!.role)) return reply.code(403).send('Forbidden')
+  })
+
+  const lastSeen = fromHook(async (request) => {
     request.defer(() => records.lastSeen.set(userOf(request)!.name, new Date()))
-    return next()
-  }
+  })
+
+  const database = fromHook(async (_request, reply) => {
+    const site = currentSite.getStore()!
+    site.database = databases.get(site.tenant)
+    if (site.database === undefined) return reply.code(404).send('No such site')
+  })
+
+  const theme = fromHook(async () => {
+    const site = currentSite.getStore()!
+    site.theme = site.database!.theme
+  })
+
+  // Layers wrap what follows them.
 
   const tenant: MiddlewareFunction = (request, _reply, next) =>
     currentSite.run({ tenant: request.hostname.split('.')[0]! }, next)
-
-  const database: MiddlewareFunction = (_request, reply, next) => {
-    const site = currentSite.getStore()!
-    site.database = databases.get(site.tenant)
-    return site.database === undefined ? reply.code(404).send('No such site') : next()
-  }
-
-  const theme: MiddlewareFunction = (_request, _reply, next) => {
-    const site = currentSite.getStore()!
-    site.theme = site.database!.theme
-    return next()
-  }
 
   const footer: MiddlewareFunction = async (_request, reply, next) => {
     const response = await next()
@@ -106,6 +110,7 @@ async function main (): Promise<void> {
     const response = await app.inject({ url, headers })
     console.log(url, headers, '->', response.statusCode, JSON.stringify(response.headers.location ?? response.body))
   }))
+  console.table(app.listMiddleware())
   await app.close()
   console.log(records)
 }

@@ -25,3 +25,10 @@ test('the example site does what it shows', async (t) => {
   t.strictSame([...records.lastSeen.keys()], ['editor-1'])
   t.equal(records.timings.filter(({ url, startedFor, ms }) => url === startedFor && ms > 0).length, 7, 'each request was timed by its own instance')
 })
+
+test('every route of the example is guarded, but for those that are meant to be open', async (t) => {
+  const { app } = await buildSite()
+  await app.ready()
+  const open = app.listMiddleware().filter(({ middleware }) => !middleware.includes('token'))
+  t.strictSame(open.map(({ method, url }) => `${method} ${url}`).sort(), ['* /*', 'GET /', 'GET /report', 'HEAD /', 'HEAD /report'])
+})
