@@ -13,7 +13,7 @@ async function startProxy (t, server, url = server.url) {
     links.add(link)
     for (const socket of [client, upstream]) socket.setNoDelay().on('error', () => {}).on('close', () => link.isSilent || link.cut())
     client.on('close', () => links.delete(link) && link.cut()).on('data', (chunk) => {
-      link.sent = (link.sent + chunk).slice(0, 10_000)
+      link.sent = (link.sent + chunk).slice(-10_000)
       const cut = proxy.cuts[0]?.pattern.test(chunk) && proxy.cuts.shift()
       if (cut?.when === 'before') return link.cut()
       link.cutsAnswer ||= Boolean(cut)

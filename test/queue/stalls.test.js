@@ -4,12 +4,17 @@
 
 const { setTimeout: sleep } = require('node:timers/promises')
 const tap = require('tap')
+const { printed, startFixture } = require('../helpers/child')
+const { HOST } = require('../helpers/client')
 const { needsPostgres, newDatabase, query, startPostgres } = require('../helpers/postgres')
 const { startProxy } = require('../helpers/proxy')
 const { askUntil, jobIn, journal, shop, startWorker } = require('../helpers/queue')
 const { needsRedis, startRedis } = require('../helpers/redis')
 
 tap.jobs = 16
+
+/** tap writes a result into the options that it was given, so tests that overlap cannot share them. */
+const test = (name, needs, fn) => tap.test(name, { ...needs }, fn)
 
 let postgres
 const servers = {
@@ -31,7 +36,7 @@ async function working (t, proxy, work = () => {}) {
 }
 
 for (const [name, [needs, start]] of Object.entries(servers)) {
-  tap.test(`on ${name}, a worker whose connections go silent says so, is unhealthy, and connects anew`, needs, async (t) => {
+  test(`on ${name}, a worker whose connections go silent says so, is unhealthy, and connects anew`, needs, async (t) => {
     const proxy = await start(t)
     const ran = journal()
     const { dispatch, worker, logs } = await working(t, proxy, ran.add)
@@ -47,7 +52,7 @@ for (const [name, [needs, start]] of Object.entries(servers)) {
     t.equal(worker.isHealthy, false)
   })
 
-  tap.test(`on ${name}, so does one whose first connection is silent`, needs, async (t) => {
+  test(`on ${name}, so does one whose first connection is silent`, needs, async (t) => {
     const proxy = Object.assign(await start(t), { isSilent: true })
     const { worker, logs } = await startWorker(t, { jobs: {}, connection: proxy.url })
     await logged(logs, /did not answer|timeout/)
@@ -57,7 +62,7 @@ for (const [name, [needs, start]] of Object.entries(servers)) {
   })
 }
 
-tap.test('on Redis, an outage that outlasts a check is logged with its own cause', needsRedis, async (t) => {
+test('on Redis, an outage that outlasts a check is logged with its own cause', needsRedis, async (t) => {
   const redis = await startRedis(t)
   const { worker, logs } = await working(t, redis)
   await redis.stop()
@@ -68,18 +73,29 @@ tap.test('on Redis, an outage that outlasts a check is logged with its own cause
   t.notMatch(logs.entries.map(({ err }) => err?.message).join(), /did not answer/)
 })
 
-tap.test('on PostgreSQL, a worker that is no longer notified finds out', needsPostgres, async (t) => {
+test('on Redis, a worker that is closed in a long outage lets its process end', needsRedis, async (t) => {
+  const redis = await startRedis(t)
+  const { child, exited } = await startFixture(t, 'stuck-worker.js', [redis.url, '{}'])
+  await (await shop(t, redis.url)).dispatch('work', {}, { delay: 86_400_000 })
+  await printed(child, /waiting/)
+  await redis.stop()
+  await sleep(12_000) // until BullMQ has given up its wait for a job, which nothing shows
+  child.kill('SIGTERM')
+  t.match(await exited, { code: 0 })
+})
+
+test('on PostgreSQL, a worker that is no longer notified finds out', needsPostgres, async (t) => {
   const proxy = await servers.PostgreSQL[1](t)
   const ran = journal()
   const { dispatch, logs } = await working(t, proxy, ran.add)
   await dispatch({ delay: 86_400_000 })
-  proxy.silence(/LISTEN/)
+  proxy.silence(/LISTEN bullmq_jobs; /)
   await logged(logs, /delivered no notification/)
   await dispatch()
   await t.resolves(ran.until(1))
 })
 
-tap.test('on PostgreSQL, an app and a worker recover from an address that led to a standby', needsPostgres, async (t) => {
+test('on PostgreSQL, an app and a worker recover from an address that led to a standby', needsPostgres, async (t) => {
   const primary = await startPostgres(t)
   const proxy = await startProxy(t, primary)
   const { app, dispatch, worker, logs } = await working(t, proxy)
@@ -93,7 +109,7 @@ tap.test('on PostgreSQL, an app and a worker recover from an address that led to
 })
 
 for (const when of ['before', 'after']) {
-  tap.test(`on PostgreSQL, a connection that drops ${when} a result reaches the server changes no result`, needsPostgres, async (t) => {
+  test(`on PostgreSQL, a connection that drops ${when} a result reaches the server changes no result`, needsPostgres, async (t) => {
     const proxy = await servers.PostgreSQL[1](t)
     let runs = 0
     const { app, dispatch, reports } = await working(t, proxy, () => { if (++runs === 2) throw new Error('its own failure') })
@@ -105,7 +121,7 @@ for (const when of ['before', 'after']) {
   })
 }
 
-tap.test('on PostgreSQL, a dispatch that has to wait fails only itself', needsPostgres, async (t) => {
+test('on PostgreSQL, a dispatch that has to wait fails only itself', needsPostgres, async (t) => {
   const { url } = await servers.PostgreSQL[1](t)
   const app = await shop(t, url, { enqueueTimeout: 8_000 })
   await eventually(() => app.dispatch('work').catch(() => false))
@@ -115,4 +131,31 @@ tap.test('on PostgreSQL, a dispatch that has to wait fails only itself', needsPo
   const stuck = t.rejects(app.dispatch('work', {}, { id: 'stuck' }).finally(() => { isOver = true }), { cause: { message: /did not answer within 8000 ms/ } })
   const others = () => Promise.all([app.dispatch('work'), app.dispatch('work'), app.dispatch('work')])
   await Promise.all([stuck, t.resolves(askUntil(() => others().then(() => isOver)).then(others))])
+})
+
+test('on PostgreSQL, a worker whose LISTEN fails listens anew', needsPostgres, async (t) => {
+  const proxy = await servers.PostgreSQL[1](t)
+  proxy.cuts.push({ pattern: /LISTEN bullmq_jobs; /, when: 'before' })
+  const { app, dispatch } = await working(t, proxy)
+  t.match([await jobIn(app, (await dispatch()).id, 'completed'), proxy.cuts.length], [{ attempts: 1 }, 0])
+})
+
+test('on PostgreSQL, a retry that the server never got is an error, and not a job that was not there', needsPostgres, async (t) => {
+  const proxy = await servers.PostgreSQL[1](t)
+  const { app, dispatch } = await working(t, proxy, () => { throw new Error('failed') })
+  const { id } = await jobIn(app, (await dispatch({ attempts: 1 })).id, 'failed')
+  proxy.cuts.push({ pattern: /reprocess/, when: 'before' })
+  await t.rejects(app.deferQueue.retry(id), { code: 'FST_DEFER_QUEUE_UNAVAILABLE' })
+})
+
+test("on Redis, a worker connects anew although the user's retryStrategy has given up", needsRedis, async (t) => {
+  const redis = await startRedis(t)
+  const ran = journal()
+  const { worker } = await startWorker(t, { jobs: { work: ran.add }, connection: { host: HOST, port: redis.port, retryStrategy: () => null } })
+  await eventually(() => worker.isHealthy)
+  await redis.stop()
+  await eventually(() => !worker.isHealthy)
+  await redis.start()
+  await (await shop(t, redis.url)).dispatch('work', 'later')
+  t.strictSame(await ran.until(1), ['later'])
 })

@@ -76,7 +76,7 @@ export class RedisBackend extends Backend {
       // A write finds a replica too. BullMQ itself drops a blocking connection that is silent, but may then wait for ever for the next.
       check: () => Promise.all([client.del(`bull:${this.queueName}:probe`), ...clients.slice(1).map(whenReady)]),
       reconnect: () => clients.forEach((each) => each.status === 'end' ? each.connect().catch(noop) : each.disconnect(true)),
-      disconnect: () => clients.forEach((each) => each.disconnect())
+      disconnect: () => clients.forEach(endForGood)
     }
   }
 
@@ -102,6 +102,12 @@ export class RedisBackend extends Backend {
 
 function isReady (client: Client): boolean {
   return client.status === 'ready' && (isCluster(client) || client.stream.writable)
+}
+
+/** In an outage BullMQ waits to reconnect, and does so if the client ends meanwhile. Its retries would keep the process alive. */
+function endForGood (client: Client): void {
+  client.connect = () => Promise.reject(new Error('the worker has closed'))
+  client.disconnect()
 }
 
 /** Only the latest check waits, so that an outage piles up no listeners. */
