@@ -102,3 +102,15 @@ test("an error handler's redirect stays a 302, as it is without the plugin", asy
     t.strictSame([(await app.inject('/')).statusCode, (await app.inject('/explicit')).statusCode, (await app.inject('/coded')).statusCode], [302, 307, 301])
   }
 })
+
+test('inline work does not run for a response that was destroyed before it was sent', async (t) => {
+  const app = await buildApp(t, { inline: true })
+  app.get('/', async (request, reply) => {
+    request.defer(() => t.fail('the client got nothing'))
+    reply.raw.destroy()
+    return 'too late'
+  })
+  await t.rejects(fetch(await listen(app)))
+  await app.close()
+  t.strictSame(counts(app), { skipped: 1 })
+})

@@ -198,3 +198,18 @@ test('the limit sets nothing aside if the transaction has ended while the work r
   finish.open()
   await t.resolves(done)
 })
+
+test('nor if the callbacks are done, and a terminate hook runs', async (t) => {
+  const app = await buildApp(t, { timeout: 50, terminate: never })
+  app.get('/', async (request) => { deferTransaction(() => request.defer(() => {}) && turns(5)) })
+  await call(app)
+  t.strictSame([counts(app), app.logs.map(({ err }) => err.code)], [{ completed: 1, timedOut: 1 }, ['FST_DEFER_TIMEOUT']])
+})
+
+test("a command's own transaction counts, although one around the command has failed", async (t) => {
+  const ran = []
+  let command
+  await rollBack(() => { command = runWithDefer(() => turns(2).then(() => deferTransaction(() => defer(() => ran.push('kept'))))) })
+  await command
+  t.strictSame(ran, ['kept'])
+})

@@ -19,7 +19,7 @@ export class EarlyWork implements Step {
   }
 
   onHeld (response: HeldResponse): void {
-    if (!this.isNeeded || response.isBypassed || breakOf(response.state.raw) !== undefined) return response.proceed()
+    if (response.isBypassed || breakOf(response.state.raw) !== undefined) return response.proceed()
     const { request, slots, run, watcher } = this.#exchange
     if (watcher.error !== undefined) watcher.noteStatus(response.view(), response.payload)
     const outcome = this.#exchange.askApp(watcher.judge(response.statusCode))

@@ -85,3 +85,18 @@ test('a reply that settles when the client leaves, as before Fastify 5.12.9, is 
   await app.drainDeferred()
   t.strictSame(ran, [402])
 })
+
+test('a request that first defers in a slow onSend hook, after its client has left, is judged when that hook has ended', async (t) => {
+  const app = await buildApp(t)
+  const [inHook, left, outcome] = [latch(), latch(), latch()]
+  async function onSend (request, reply) {
+    await (inHook.open() ?? left)
+    request.defer((context) => outcome.open(context.outcome)).always()
+    await turns(3)
+    reply.code(409)
+  }
+  app.get('/', { onSend }, async () => 'body')
+  const client = await transports['HTTP/1.1'].start(app, '/')
+  left.open(await inHook.then(client.hangUp))
+  t.match(await outcome, { ok: false, statusCode: 409, aborted: true })
+})

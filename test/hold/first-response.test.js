@@ -73,11 +73,13 @@ test('of two responses on their way through a slow hook, the first is held and t
   await app.register(deferPlugin, { inline: true, terminate: () => turns(3) })
   const second = new PassThrough()
   app.get('/', (_request, reply) => { reply.send('first').send(second) })
+  app.get('/stream', (_request, reply) => { reply.send(Readable.from(['first'])).send('second') })
   app.get('/same', async (_request, reply) => {
     const stream = Readable.from(['once'])
     return reply.send(stream) && stream
   })
   t.strictSame([await answerOf(app), second.destroyed], [[200, 'first', null], true])
+  t.strictSame(await answerOf(app, '/stream'), [200, 'first', null])
   t.strictSame(await answerOf(app, '/same'), [200, 'once', null])
 })
 

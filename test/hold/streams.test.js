@@ -38,6 +38,11 @@ const handlers = {
     stream.write('a')
     nextTurn().then(() => stream.write('b')).then(nextTurn).then(() => reply.raw.end('c').writableEnded)
   },
+  'writes raw between the objects of its stream' (reply) {
+    const stream = new PassThrough({ objectMode: true })
+    reply.send(stream)
+    nextTurn().then(() => ['a', 'b'].forEach((chunk) => stream.write(chunk))).then(nextTurn).then(() => reply.raw.write('c')).then(() => stream.end('d'))
+  },
   'waits for drain' (reply, stream) {
     const { raw } = reply.send(stream)
     const write = raw.write.bind(raw)
@@ -145,4 +150,12 @@ test('a kept call that turns out to be invalid breaks its response, and so does 
   client.send('/invalid')
   await once(client.socket, 'close')
   t.match(await answerOf(app, '/legacy'), [500, /bad row/])
+})
+
+test('a raw write beside a stream gets its callback, although the response turns out to have no body', async (t) => {
+  const app = await middlewareApp(t, { use: [(_request, _reply, next) => next().then(() => turns(2))] })
+  const written = latch()
+  app.get('/', (_request, reply) => { reply.code(204).send(new PassThrough()).raw.write('unsent', written.open) })
+  t.strictSame(await answerOf(app), [204, '', null])
+  await written
 })

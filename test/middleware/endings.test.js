@@ -5,11 +5,13 @@
 const { once } = require('node:events')
 const { createReadStream } = require('node:fs')
 const { join } = require('node:path')
+const { Readable } = require('node:stream')
 const { test } = require('tap')
 const { call, latch, middlewareApp, never, nextTurn } = require('../helpers/app')
 const { transports } = require('../helpers/client')
 const { needs } = require('../helpers/fastify')
 const { observedApp } = require('../helpers/layers')
+const { askUntil } = require('../helpers/queue')
 
 test('a layer that returns the reply in place of sending it or of next() does not hang', async (t) => {
   const layers = [
@@ -106,4 +108,32 @@ test('a stream that fails before its headers gives a 500, and no second unwindin
   app.get('/', async () => createReadStream(join(__dirname, 'missing')))
   t.match(await get(), { status: 500, body: /ENOENT/ })
   t.equal(seen.length, 1)
+})
+
+test('a layer that is stuck after a hijacked reply is given up, and the outer ones unwind', async (t) => {
+  const { app, seen, get } = await observedApp(t, [(_request, _reply, next) => next().then(never)])
+  app.get('/', { config: { defer: { timeout: 20 } } }, (_request, reply) => { reply.hijack().raw.end('raw') })
+  t.match(await get(), { status: 200, body: 'raw' })
+  t.match([await askUntil(() => seen[0]), app.logs], [{ statusCode: 200 }, [{ err: { code: 'FST_DEFER_MIDDLEWARE_NO_REPLY' } }]])
+})
+
+test("after a hang-up, a layer's error is judged by an error handler that sends nothing", async (t) => {
+  const { app, seen } = await observedApp(t, [(_request, _reply, next) => next().then(() => Promise.reject(new Error('failed')))])
+  const [started, left, outcome] = [latch(), latch(), latch()]
+  app.get('/', { errorHandler: async (_error, _request, reply) => { reply.code(418) } }, async (request) => {
+    started.open(request.defer((context) => outcome.open(context.outcome)).always())
+    return left.then(() => 'body')
+  })
+  const client = await transports['HTTP/1.1'].start(app, '/')
+  left.open(await started.then(client.hangUp))
+  t.match([await outcome, seen], [{ ok: false, statusCode: 418 }, [{ statusCode: 418, error: { message: 'failed' } }]])
+})
+
+test('a layer can give another body to a response whose head has been written', async (t) => {
+  const app = await middlewareApp(t, { use: [async (_request, _reply, next) => { (await next()).payload = Readable.from(['other']) }] })
+  app.get('/', (_request, reply) => {
+    reply.raw.writeHead(202, { etag: '"a"' })
+    reply.send(Readable.from(['first']))
+  })
+  t.match(await app.inject('/'), { statusCode: 202, body: 'other' })
 })

@@ -172,6 +172,16 @@ test('the last 1,000 completed jobs are kept, for a day', async (t) => {
   const tomorrow = Date.now() + 24 * HOUR + 1
   t.capture(Date, 'now', () => tomorrow)
   t.equal(await app.getJob('1'), undefined)
+  t.strictSame(await app.deferQueue.list(), [])
+})
+
+test('a failed job stays failed if there is no room to retry it', async (t) => {
+  const app = await queueApp(t, { jobs: { work: () => Promise.reject(new Error('no')) }, maxWaiting: 1 })
+  const { id } = await app.dispatch('work', {}, { attempts: 1 })
+  await app.drainDeferred()
+  await app.dispatch('work', {}, { delay: HOUR })
+  await t.rejects(app.deferQueue.retry(id), { code: 'FST_DEFER_DROPPED' })
+  t.match(await app.getJob(id), { state: 'failed', error: 'no' })
 })
 
 test('a job that waits behind a callback is known already, and one that a shutdown gave up on is not', async (t) => {

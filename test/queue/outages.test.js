@@ -8,7 +8,7 @@ const deferPlugin = require('fastify-defer')
 const queuePlugin = require('fastify-defer/queue')
 const { bareApp, call, latch } = require('../helpers/app')
 const { HOST } = require('../helpers/client')
-const { assertRecovers, assertUnavailable, inspectQueue, journal, shop, startWorker } = require('../helpers/queue')
+const { askUntil, assertRecovers, assertUnavailable, inspectQueue, journal, shop, startWorker } = require('../helpers/queue')
 const { needsRedis, startRedis, stoppedRedis } = require('../helpers/redis')
 
 const jobs = { work () {} }
@@ -161,4 +161,16 @@ test('a worker starts with Redis down and takes jobs once it is up', needsRedis,
   await assertRecovers(t, await shop(t, redis.url))
   t.strictSame(await ran.until(1), [{ card: 'payload-secret' }])
   t.match(logs.entries.at(-1), { level: 'info', msg: /Redis is back/ })
+})
+
+test('after the close, a late durable job is reported as abandoned, and nothing can be read', needsRedis, async (t) => {
+  const app = await shop(t, (await startRedis(t)).url)
+  let ended
+  app.get('/late', async (request) => (ended = request).id)
+  await app.inject('/late')
+  await app.close()
+  ended.dispatch('work')
+  await askUntil(() => app.reports.length)
+  t.match(app.reports, { length: 1, 0: { code: 'FST_DEFER_ABANDONED', name: 'work' } })
+  await t.rejects(app.deferQueue.count(), { code: 'FST_DEFER_QUEUE_UNAVAILABLE', cause: { message: 'the app has closed' } })
 })

@@ -48,6 +48,12 @@ tap.test('the migration of a schema that is behind gives way to a pg_dump', need
   await t.rejects(migrate(url), { code: '55P03' })
 })
 
+tap.test('a schema that needs a later BullMQ is refused', needsPostgres, async (t) => {
+  const url = await migrated()
+  await query(url, 'update bullmq.migration set min_client_version = 99')
+  await t.rejects(migrate(url), { message: /99/ })
+})
+
 tap.test('a role needs only the use of the tables, once migrate() has run', needsPostgres, async (t) => {
   const url = await database()
   const restricted = url.replace('app:', 'limited:')

@@ -17,7 +17,7 @@ export class Supervisor {
   readonly #onPassed: () => void
   #phase: 'resting' | 'checking' | 'recovering' | 'stopped' = 'resting'
   /** Ends the timer of the present phase. */
-  #cancel: () => void = () => {}
+  #cancel!: () => void
 
   constructor (backend: Backend, link: WorkerLink, onPassed: () => void) {
     this.#backend = backend

@@ -105,7 +105,7 @@ export class QueueWorker implements Worker {
     const attempt = new Attempt(opened)
     const link = this.#running.push({ attempt, job, warnAt: opened.timeout === 0 ? job.processedOn! + LONG_RUN : Infinity })
     try {
-      return await attempt.result
+      return await attempt.result.finally(() => this.#running.remove(link))
     } catch (error) {
       if (attempt.isAbandoned) {
         this.#report(job, opened.attempt, error, 'job was abandoned and goes back to the queue')
@@ -115,8 +115,6 @@ export class QueueWorker implements Worker {
       // BullMQ goes by this, and does not count crashes.
       if (opened.attempt >= job.opts.attempts!) job.opts.attempts = 0
       throw toStorableError(error)
-    } finally {
-      this.#running.remove(link)
     }
   }
 
