@@ -31,7 +31,7 @@ const suites: Record<string, (rounds: number) => Promise<void>> = {
   },
   postgres: (rounds) => compareThroughput('PostgreSQL', ['one awaited queue.add()', 'one dispatch()'], rounds),
   async orders (rounds) {
-    await compareThroughput('PostgreSQL', ['order, then its job', 'order and job in one transaction', 'order and job with graphile-worker'], rounds)
+    await compareThroughput('PostgreSQL', ['order, then its job', 'order and job in one transaction', 'order and job with graphile-worker'], rounds, 'in turn')
   },
   async drain (rounds) {
     await compareDraining('Redis', rounds)
