@@ -64,30 +64,16 @@ export function prependHook (context: RouteContext, name: HookName, hook: Hook):
   if (context[name]?.includes(hook) !== true) context[name] = [hook, ...context[name] ?? []]
 }
 
-/** What Fastify takes for the promise of a hook. */
-class HookCall {
-  readonly #hook: Hook
-  readonly #scope: unknown
-  readonly #args: Parameters<Hook>
-
-  constructor (hook: Hook, scope: unknown, args: Parameters<Hook>) {
-    this.#hook = hook
-    this.#scope = scope
-    this.#args = args
-  }
-
-  then (): void {
-    const args = this.#args
-    this.#hook.call(this.#scope, args[0], args[1], args[2], args[3])
-  }
-}
-
 /**
  * Fastify calls an `onSend` hook in a `try`, and so would catch what `reply.send` throws for a response that cannot
  * be written. This has `hook` called from the `then` of a result instead, which is outside that `try`.
  */
 export function outsideTry (hook: Hook, scope: unknown): Hook {
-  return Object.defineProperty((...args: Parameters<Hook>) => new HookCall(hook, scope, args), 'name', { value: hook.name })
+  function then (this: { request: AnyRequest, reply: AnyReply, payload: unknown, done: unknown }): void {
+    hook.call(scope, this.request, this.reply, this.payload, this.done)
+  }
+  const caller: Hook = (request, reply, payload, done) => ({ then, request, reply, payload, done })
+  return Object.defineProperty(caller, 'name', { value: hook.name })
 }
 
 const originals = new WeakMap<Function, Function>()
