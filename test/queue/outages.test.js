@@ -174,3 +174,14 @@ test('after the close, a late durable job is reported as abandoned, and nothing 
   t.match(app.reports, { length: 1, 0: { code: 'FST_DEFER_ABANDONED', name: 'work' } })
   await t.rejects(app.deferQueue.count(), { code: 'FST_DEFER_QUEUE_UNAVAILABLE', cause: { message: 'the app has closed' } })
 })
+
+test('many dispatches that are late together set off no process warning', needsRedis, async (t) => {
+  const redis = await startRedis(t)
+  const app = await shop(t, redis.url, { enqueueTimeout: 200 })
+  await assertRecovers(t, app)
+  const warned = t.capture(process, 'emitWarning')
+  redis.freeze()
+  const results = await Promise.allSettled(Array.from({ length: 30 }, () => app.dispatch('work')))
+  redis.thaw()
+  t.strictSame([[...new Set(results.map(({ reason }) => reason.code))], warned.args()], [['FST_DEFER_QUEUE_UNAVAILABLE'], []])
+})

@@ -166,7 +166,7 @@ class RedisProducer implements Producer {
 
   /** Answers come in order, so all that follows on this connection would be late too. */
   reset (): void {
-    this.#client.disconnect(true)
+    if (isReady(this.#client)) this.#client.disconnect(true) // once, however many commands are late
   }
 
   async close (): Promise<void> {
