@@ -6,7 +6,7 @@ const { hasPostgres } = require('./helpers/postgres')
 const { hasRedis } = require('./helpers/redis')
 
 // Where the tests that need a server are skipped, the files that need them for full coverage are left out of the check.
-const needsServers = /lib.(queue|command|run.run|http.(exchange|hold))\b/
+const needsServers = /lib.(queue|command|hold|run.run|http.exchange)\b/
 
 const files = readdirSync(join(__dirname, '../dist'), { recursive: true })
   .filter((file) => file.endsWith('.js') && !file.startsWith('types') && ((hasRedis && hasPostgres) || !needsServers.test(file)))

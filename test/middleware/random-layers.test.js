@@ -88,7 +88,7 @@ async function build (scope, { hook, handler, slow, layers }, events) {
 }
 
 test('random layers that refuse, throw, rethrow, replace and wait do what a simple model says', async (t) => {
-  const app = bareApp(t, { logger: false })
+  const app = bareApp(t, { logger: { level: 'silent' } })
   const sites = fc.sample(fc.noBias(site), { seed: 2026, numRuns: 800 }).map((plan) => ({ plan, events: [] }))
   sites.forEach((entry, at) => app.register((scope) => build(Object.assign(entry, { scope }).scope, entry.plan, entry.events), { prefix: `/${at}` }))
   const url = await listen(app)

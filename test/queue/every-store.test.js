@@ -134,6 +134,7 @@ for (const [mode, testOptions, start] of everyStore(tap)) {
   })
 
   tap.test(`${mode}: a job that throws what cannot be read is still tried again and reported`, testOptions, async (t) => {
+    t.capture(console, 'error') // where a line goes that the logger cannot write
     const unreadable = {
       bare: () => Object.create(null),
       message: () => ({ message: Object.create(null) }),
