@@ -206,10 +206,11 @@ test('nor if the callbacks are done, and a terminate hook runs', async (t) => {
   t.strictSame([counts(app), app.logs.map(({ err }) => err.code)], [{ completed: 1, timedOut: 1 }, ['FST_DEFER_TIMEOUT']])
 })
 
-test("a command's own transaction counts, although one around the command has failed", async (t) => {
+test("a command's own transaction counts, although one around the command fails", async (t) => {
   const ran = []
+  const failed = latch()
   let command
-  await rollBack(() => { command = runWithDefer(() => turns(2).then(() => deferTransaction(() => defer(() => ran.push('kept'))))) })
+  await rollBack(() => { command = runWithDefer(() => deferTransaction(() => defer(() => ran.push('kept')) && failed)) }).then(failed.open)
   await command
   t.strictSame(ran, ['kept'])
 })

@@ -2,9 +2,11 @@
 
 // A worker whose connections stop working without a word. These wait for its real time limits, and so run side by side.
 
+const { execFileSync } = require('node:child_process')
 const { setTimeout: sleep } = require('node:timers/promises')
 const tap = require('tap')
-const { printed, startFixture } = require('../helpers/child')
+const { Supervisor } = require('../../dist/lib/queue/worker/supervisor')
+const { never } = require('../helpers/app')
 const { HOST } = require('../helpers/client')
 const { needsPostgres, newDatabase, query, startPostgres } = require('../helpers/postgres')
 const { startProxy } = require('../helpers/proxy')
@@ -73,15 +75,15 @@ test('on Redis, an outage that outlasts a check is logged with its own cause', n
   t.notMatch(logs.entries.map(({ err }) => err?.message).join(), /did not answer/)
 })
 
-test('on Redis, a worker that is closed in a long outage lets its process end', needsRedis, async (t) => {
+test('on Redis, a worker that is closed in a long outage never connects again, which would keep its process alive', needsRedis, async (t) => {
   const redis = await startRedis(t)
-  const { child, exited } = await startFixture(t, 'stuck-worker.js', [redis.url, '{}'])
-  await (await shop(t, redis.url)).dispatch('work', {}, { delay: 86_400_000 })
-  await printed(child, /waiting/)
+  const { worker } = await startWorker(t, { jobs: {}, connection: redis.url })
+  await eventually(() => worker.isHealthy)
   await redis.stop()
-  await sleep(12_000) // until BullMQ has given up its wait for a job, which nothing shows
-  child.kill('SIGTERM')
-  t.match(await exited, { code: 0 })
+  await sleep(8_000) // until BullMQ has given up its wait for a job, which nothing shows
+  await worker.close()
+  await redis.start().then(() => sleep(1_500)) // three times the wait between two tries
+  t.match(execFileSync('redis-cli', ['-h', HOST, '-p', redis.port, 'info', 'stats'], { encoding: 'utf8' }), /total_connections_received:1\b/)
 })
 
 test('on PostgreSQL, a worker that is no longer notified finds out', needsPostgres, async (t) => {
@@ -158,4 +160,13 @@ test("on Redis, a worker connects anew although the user's retryStrategy has giv
   await redis.start()
   await (await shop(t, redis.url)).dispatch('work', 'later')
   t.strictSame(await ran.until(1), ['later'])
+})
+
+test('the failures that one outage causes together replace the connections once', {}, async (t) => {
+  const events = []
+  const supervisor = new Supervisor({ onProblem: ({ message }) => events.push(message) }, { check: never, reconnect: () => events.push('reconnect') })
+  for (const message of ['first', 'second']) supervisor.onFailure(new Error(message))
+  supervisor.stop()
+  supervisor.onFailure(new Error('after the close'))
+  t.strictSame(events, ['first', 'reconnect'])
 })
