@@ -5,6 +5,7 @@
 const { execFileSync } = require('node:child_process')
 const fs = require('node:fs')
 const { dirname, join, relative } = require('node:path')
+const { guideSteps, writeFiles } = require('../../test/helpers/docs')
 
 const root = join(__dirname, '../..')
 const FENCE = /^```(\w*)\n(.*?)^```/gms
@@ -24,6 +25,19 @@ function deadLinksOf (page, unpacked) {
   })
 }
 
+function typeCheck (folder, files) {
+  const options = ['--ignoreConfig', '--noEmit', '--strict', '--skipLibCheck', '--target', 'es2022', '--module', 'node16', '--types', 'node']
+  execFileSync(join(root, 'node_modules/.bin/tsc'), [...options, ...files], { cwd: folder, stdio: 'inherit' })
+}
+
+/** The guide's snippets are whole files that take nothing for granted, and each step has to compile. */
+function compileGuide (project) {
+  for (const files of guideSteps()) {
+    writeFiles(join(project, 'shop'), files)
+    typeCheck(join(project, 'shop'), Object.keys(files).filter((path) => path.endsWith('.ts')))
+  }
+}
+
 /** Each page is a program of its own, because what one snippet declares for a module holds for all. Returns the number of snippets. */
 function compile (page, project) {
   const text = fs.readFileSync(page, 'utf8')
@@ -32,8 +46,7 @@ function compile (page, project) {
     fs.writeFileSync(join(project, file), `${code}\nexport {}\n`)
     return file
   })
-  const options = ['--ignoreConfig', '--noEmit', '--strict', '--skipLibCheck', '--target', 'es2022', '--module', 'node16', '--types', 'node']
-  if (files.length > 0) execFileSync(join(root, 'node_modules/.bin/tsc'), [...options, 'world.d.mts', ...files], { cwd: project, stdio: 'inherit' })
+  if (files.length > 0) typeCheck(project, ['world.d.mts', ...files])
   return files.length
 }
 
@@ -50,7 +63,9 @@ try {
   const pages = fs.readdirSync(unpacked, { recursive: true }).filter((name) => name.endsWith('.md')).map((name) => join(unpacked, name))
   const dead = pages.flatMap((page) => deadLinksOf(page, unpacked))
   if (dead.length > 0) throw new Error(dead.join('\n'))
-  console.log(`${pages.length} pages have no dead link, and their ${pages.reduce((sum, page) => sum + compile(page, project), 0)} snippets compile`)
+  compileGuide(project)
+  const snippets = pages.filter((page) => !page.endsWith('guide.md')).reduce((sum, page) => sum + compile(page, project), 0)
+  console.log(`${pages.length} pages have no dead link; the guide and ${snippets} other snippets compile`)
 } finally {
   fs.rmSync(project, { recursive: true })
 }
