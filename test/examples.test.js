@@ -20,17 +20,17 @@ test("the README's first snippet runs its callbacks after the response", async (
   await t.resolves(finished)
 })
 
-test("the README's production snippet waits for a callback under SIGTERM, and reports its failure", async (t) => {
+test("the README's production snippet waits for a callback under SIGTERM, and reports the mailer's 500", async (t) => {
   const mailer = createServer().listen(0, HOST)
   t.teardown(() => { mailer.close() })
   await once(mailer, 'listening')
   const { child, exited } = startNode(t, ['--input-type=module', '--eval', snippets[1]], ['PORT=0', `MAILER_URL=http://${HOST}:${mailer.address().port}`])
   const [url] = await printed(child, /http:\/\/127\.0\.0\.1:\d+(?=")/)
-  const [[mail]] = await Promise.all([once(mailer, 'request'), fetch(`${url}/orders`, { method: 'POST' })])
+  const [[, mail]] = await Promise.all([once(mailer, 'request'), fetch(`${url}/orders`, { method: 'POST' })])
   child.kill('SIGTERM')
   await askUntil(() => fetch(url).then(() => false, () => true))
-  mail.socket.destroy()
-  t.match(await exited, { code: 0, stderr: /lost receipt: \[?TypeError: fetch failed/ })
+  mail.writeHead(500, { connection: 'close' }).end()
+  t.match(await exited, { code: 0, stderr: /lost receipt: Error: the mailer answered 500/ })
 })
 
 test('the demo prints its timeline and exits', async (t) => {

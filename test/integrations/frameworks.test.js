@@ -1,10 +1,13 @@
 'use strict'
 
 const { test } = require('tap')
-const { defer, deferTransaction } = require('fastify-defer')
+const deferPlugin = require('fastify-defer')
 const { buildApp, call, counts, latch, nextTurn, turns } = require('../helpers/app')
 const { printed, startFixture, startNode } = require('../helpers/child')
 const { freePort, HOST, listen } = require('../helpers/client')
+const { runSnippet } = require('../helpers/docs')
+
+const { defer, deferTransaction } = deferPlugin
 
 function placeOrder (item, receipts) {
   defer(() => receipts.push(item))
@@ -16,7 +19,7 @@ for (const [kind, headers, status] of [['plain', {}, 207], ['streamed', { 'trpc-
   test(`in a ${kind} tRPC batch, only the calls that succeed have their work run`, async (t) => {
     const trpc = require('@trpc/server').initTRPC.create()
     const receipts = []
-    const procedure = trpc.procedure.use(({ next }) => deferTransaction(next, { succeeded: (result) => result.ok }))
+    const { procedure } = await runSnippet(t, 'docs/recipes.md', 'tRPC', {})
     const router = trpc.router({ order: procedure.input(String).mutation(({ input }) => turns(input.length).then(() => placeOrder(input, receipts))) })
     const app = await buildApp(t, { ambient: true })
     await app.register(require('@trpc/server/adapters/fastify').fastifyTRPCPlugin, { trpcOptions: { router } })
@@ -28,30 +31,25 @@ for (const [kind, headers, status] of [['plain', {}, 207], ['streamed', { 'trpc-
   })
 }
 
-async function graphqlShop (t, options, resolve) {
-  const app = await buildApp(t, { ambient: true, ...options })
-  await app.register(require('mercurius'), {
-    schema: 'type Query { up: Boolean } type Mutation { order(item: String!): String }',
-    resolvers: { Mutation: { order: (_parent, { item }) => resolve(item) } }
-  })
-  const order = (...items) => call(app, { method: 'POST', url: '/graphql', body: { query: `mutation { ${items.map((item) => `${item}: order(item: "${item}")`).join(' ')} }` } })
-  return { app, order }
-}
+const schema = 'type Query { up: Boolean } type Mutation { order(item: String!): String }'
+const resolversOf = (resolve) => ({ Mutation: { order: (_parent, { item }) => resolve(item) } })
+const mutation = (items) => `mutation { ${items.map((item) => `${item}: order(item: "${item}")`).join(' ')} }`
+const order = (app, ...items) => call(app, { method: 'POST', url: '/graphql', body: { query: mutation(items) } })
 
-test('on Mercurius, succeeded fails a request with a failed mutation', async (t) => {
-  const [receipts, failed] = [[], new WeakSet()]
-  const { app, order } = await graphqlShop(t, { succeeded: (request, _reply, { ok }) => ok && !failed.has(request) }, (item) => placeOrder(item, receipts))
-  app.graphql.addHook('onResolution', async ({ errors }, { reply }) => {
-    if (errors?.length) failed.add(reply.request)
-  })
-  t.match([await order('yacht'), await order('book')], [{ statusCode: 200, body: /card declined/ }, { statusCode: 200 }])
+test('the Mercurius recipe fails a request with a failed mutation, and lets app.graphql() work without a request', async (t) => {
+  const receipts = []
+  const app = await buildApp(t, { ambient: true })
+  await runSnippet(t, 'docs/recipes.md', 'Mercurius', { app, deferPlugin, schema, resolvers: resolversOf((item) => placeOrder(item, receipts)) })
+  t.match([await order(app, 'yacht'), await order(app, 'book')], [{ statusCode: 200, body: /card declined/ }, { statusCode: 200 }])
   t.strictSame(receipts, ['book'])
+  t.match(await app.runWithDefer(() => app.graphql(mutation(['yacht']))), { errors: [{ message: 'card declined' }] })
 })
 
 test('on Mercurius, a transaction judges each mutation of a request', async (t) => {
   const receipts = []
-  const { order } = await graphqlShop(t, {}, (item) => deferTransaction(() => placeOrder(item, receipts)))
-  t.strictSame([(await order('yacht', 'book')).json().data, receipts], [{ yacht: null, book: 'book' }, ['book']])
+  const app = await buildApp(t, { ambient: true })
+  await app.register(require('mercurius'), { schema, resolvers: resolversOf((item) => deferTransaction(() => placeOrder(item, receipts))) })
+  t.strictSame([(await order(app, 'yacht', 'book')).json().data, receipts], [{ yacht: null, book: 'book' }, ['book']])
 })
 
 test('on NestJS, the bare defer() works in a service and in middleware, and finishes before onModuleDestroy', async (t) => {
