@@ -46,10 +46,9 @@ export function watch (connection: Connection, request: AnyRequest, onClose: (re
 
 export function unwatch (connection: Connection, request: AnyRequest): void {
   const open = connection[kOpenRequests] ?? []
-  const at = open.indexOf(request)
-  // The first is the rule. A slow hook before ours can change the order of pipelined requests.
-  if (at === 0) open.shift()
-  else if (at > 0) open.splice(at, 1)
+  // The last is the rule, as it is the only one unless requests are pipelined.
+  if (open[open.length - 1] === request) open.pop()
+  else if (open.includes(request)) open.splice(open.indexOf(request), 1)
 }
 
 /**

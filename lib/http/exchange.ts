@@ -22,13 +22,13 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
   readonly slots: Slots
   readonly route: Route
   readonly watcher: OutcomeWatcher = new OutcomeWatcher(this)
-  existingRun: Run | undefined
-  gate: Gate | undefined
+  existingRun: Run | undefined = undefined
+  gate: Gate | undefined = undefined
   /** Set if the client left before the outcome was known. */
-  hangUp: HangUp | undefined
+  hangUp: HangUp | undefined = undefined
 
-  private outcome: RequestOutcome | undefined
-  private existingHandlers: Handlers | undefined
+  private outcome: RequestOutcome | undefined = undefined
+  private existingHandlers: Handlers | undefined = undefined
   private succeededFailed = false
 
   constructor (request: AnyRequest, slots: Slots) {

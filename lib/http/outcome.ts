@@ -29,7 +29,7 @@ export interface OutcomeListener {
 export class OutcomeWatcher {
   private readonly listener: OutcomeListener
   /** Missing only while the hooks before ours run. */
-  raw: AnyReply['raw'] | undefined
+  raw: AnyReply['raw'] | undefined = undefined
   phase: 'open' | 'sending' | 'streaming' | 'ended' = 'open'
   /** The error that the outcome shows. */
   error: unknown

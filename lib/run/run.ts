@@ -54,20 +54,20 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
   callbacks: Collection = new Collection(this)
   /** The request was refused for overload, so it may add no work. */
   refused = false
-  participant: Participant | undefined
+  participant: Participant | undefined = undefined
 
   private state: 'idle' | 'waiting' | 'queued' | 'running' = 'idle'
-  private knownOutcome: Outcome | undefined
+  private knownOutcome: Outcome | undefined = undefined
   private accepted = 0
-  private hooks: TerminateHook[] | undefined
+  private hooks: TerminateHook[] | undefined = undefined
   private hookContext: AsyncResource | undefined
   private hooksBegun = false
   /** Reasons to count as unfinished: one for any state but idle, and one for each `hold`. */
   private holds = 0
-  private link: Link<Unfinished> | undefined
+  private link: Link<Unfinished> | undefined = undefined
   /** Bounds the wait for open transactions. */
-  private timer: NodeJS.Timeout | undefined
-  private observers: Array<{ awaitsTransactions: boolean, resolve: () => void }> | undefined
+  private timer: NodeJS.Timeout | undefined = undefined
+  private observers: Array<{ awaitsTransactions: boolean, resolve: () => void }> | undefined = undefined
 
   constructor (scheduler: Scheduler, settings: Settings, source: RunSource) {
     this.scheduler = scheduler
