@@ -1,5 +1,5 @@
 import type * as types from '../../types/queue'
-import { migrate } from './backends/open'
+import { migrate } from './migrate'
 import { dispatch } from './dispatch'
 import { plugin } from './plugin'
 import { createWorker } from './worker/worker'
