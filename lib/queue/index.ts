@@ -1,6 +1,6 @@
 import type * as types from '../../types/queue'
-import { migrate } from './migrate'
 import { dispatch } from './dispatch'
+import { migrate } from './migrate'
 import { plugin } from './plugin'
 import { createWorker } from './worker/worker'
 

@@ -9,6 +9,7 @@ const deferPlugin = require('fastify-defer')
 const middlewarePlugin = require('fastify-defer/middleware')
 const { bareApp, call, latch, middlewareApp, never, nextTurn, turns } = require('../helpers/app')
 const { listen, transports } = require('../helpers/client')
+const { needs } = require('../helpers/fastify')
 
 const fail = () => { throw new Error('failed') }
 
@@ -24,6 +25,10 @@ for (const transport of ['HTTP/1.1', 'HTTP/2']) {
     }
     for (const hijack of [true, false]) {
       for (const [name, [end, expected]] of Object.entries(endings)) {
+        if (name === 'throws' && !hijack && needs.lateErrors.skip) {
+          t.pass(`a handler that ${name}`, { skip: needs.lateErrors.skip })
+          continue
+        }
         const [left, unwound] = [latch(), latch()]
         let isDone = false
         const app = await middlewareApp(t, { use: [(_request, reply, next) => next().then(({ error }) => unwound.open([isDone, reply.statusCode, error?.message]))] }, server)
