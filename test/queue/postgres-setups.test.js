@@ -164,3 +164,17 @@ tap.test('a BullMQ without a method that we override fails the boot', async (t) 
     prototype[method] = original
   }
 })
+
+tap.test('nothing is sent on a connection that comes after its dispatch has failed', needsPostgres, async (t) => {
+  const postgres = await startPostgres(t)
+  await migrate(postgres.url)
+  const app = await shop(t, postgres.url, { enqueueTimeout: 500, poolSize: 1 })
+  const store = (id) => app.dispatch('work', {}, { id }).catch(() => false)
+  await askUntil(() => store('before'))
+  postgres.freeze()
+  // The first loses the open connection, and the others wait for a new one.
+  for (const id of ['first', 'second', 'third', 'fourth']) t.equal(await store(id), false)
+  postgres.thaw()
+  await askUntil(() => store('after'))
+  t.strictSame(await query(postgres.url, "select id from bullmq.job where id in ('id-second', 'id-third')"), [])
+})

@@ -6,7 +6,7 @@ const { execFileSync } = require('node:child_process')
 const { setTimeout: sleep } = require('node:timers/promises')
 const tap = require('tap')
 const { Supervisor } = require('../../dist/lib/queue/worker/supervisor')
-const { never } = require('../helpers/app')
+const { nextTurn } = require('../helpers/app')
 const { HOST } = require('../helpers/client')
 const { needsPostgres, newDatabase, query, startPostgres } = require('../helpers/postgres')
 const { startProxy } = require('../helpers/proxy')
@@ -142,6 +142,19 @@ test('on PostgreSQL, a worker whose LISTEN fails listens anew', needsPostgres, a
   t.match([await jobIn(app, (await dispatch()).id, 'completed'), proxy.cuts.length], [{ attempts: 1 }, 0])
 })
 
+test('on PostgreSQL, a worker whose poll fails says so, and polls on', needsPostgres, async (t) => {
+  const proxy = await servers.PostgreSQL[1](t)
+  const ran = journal()
+  const app = await shop(t, proxy.url, { enqueueTimeout: 20_000 })
+  await app.dispatch('work', 'never', { delay: 86_400_000 }) // so that only a poll can wake the worker
+  const { worker, logs } = await startWorker(t, { jobs: { work: ran.add }, connection: proxy.url, poolSize: 1 })
+  await eventually(() => worker.isHealthy)
+  proxy.cuts.push({ pattern: /AS found/, when: 'before' })
+  await logged(logs, /terminated|ECONNRESET/)
+  await app.dispatch('work', 'later')
+  t.strictSame(await ran.until(1), ['later'])
+})
+
 test('on PostgreSQL, a retry that the server never got is an error, and not a job that was not there', needsPostgres, async (t) => {
   const proxy = await servers.PostgreSQL[1](t)
   const { app, dispatch } = await working(t, proxy, () => { throw new Error('failed') })
@@ -162,11 +175,12 @@ test("on Redis, a worker connects anew although the user's retryStrategy has giv
   t.strictSame(await ran.until(1), ['later'])
 })
 
-test('the failures that one outage causes together replace the connections once', {}, async (t) => {
+test('the failures that one outage causes together replace the connections once, and an earlier check no longer counts', {}, async (t) => {
   const events = []
-  const supervisor = new Supervisor({ onProblem: ({ message }) => events.push(message) }, { check: never, reconnect: () => events.push('reconnect') })
+  const supervisor = new Supervisor({ onProblem: ({ message }) => events.push(message) }, { check: async () => {}, reconnect: () => events.push('reconnect') })
   for (const message of ['first', 'second']) supervisor.onFailure(new Error(message))
   supervisor.stop()
   supervisor.onFailure(new Error('after the close'))
-  t.strictSame(events, ['first', 'reconnect'])
+  await nextTurn()
+  t.strictSame([events, supervisor.hasPassed], [['first', 'reconnect'], false])
 })
