@@ -1,15 +1,14 @@
 'use strict'
 
 const { once } = require('node:events')
-const { readFileSync } = require('node:fs')
 const { createServer } = require('node:http')
-const { join } = require('node:path')
 const { test } = require('tap')
 const { printed, startNode } = require('./helpers/child')
 const { HOST } = require('./helpers/client')
+const { readPage } = require('./helpers/docs')
 const { askUntil } = require('./helpers/queue')
 
-const snippets = [...readFileSync(join(__dirname, '../README.md'), 'utf8').matchAll(/```js\n(.*?)```/gs)].map(([, source]) => source)
+const snippets = [...readPage('README.md').matchAll(/```js\n(.*?)```/gs)].map(([, source]) => source)
 
 test("the README's first snippet runs its callbacks after the response", async (t) => {
   t.equal(snippets.length, 2, 'each snippet has a test here')
