@@ -3,7 +3,7 @@ import type { Connection } from '../../../types/queue'
 import type { Backend } from './backend'
 import { targetOf } from './connection'
 import { PostgresBackend } from './postgres/backend'
-import { RedisBackend } from './redis'
+import { RedisBackend } from './redis/backend'
 
 /** Loads the packages that `connection` needs. It does not connect yet. */
 export function openBackend ({ connection, queueName, poolSize }: { connection: Connection, queueName: string, poolSize: number }, log: Logger): Backend {

@@ -1,8 +1,8 @@
 import type { JobType, Queue } from 'bullmq'
 import type { Cluster, Redis } from 'ioredis'
-import type { JobRecord, JobState } from '../../../types/queue'
-import { recordOf } from '../format'
-import type { Page } from '../stores/store'
+import type { JobRecord, JobState } from '../../../../types/queue'
+import { recordOf } from '../../format'
+import type { Page } from '../../stores/store'
 
 /** Redis keeps delayed jobs by when they are due, and others by priority. Up to so many of a kind are put in order of dispatch. */
 const SORTED_UP_TO = 2_000

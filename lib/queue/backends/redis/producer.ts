@@ -1,0 +1,99 @@
+import type { Queue } from 'bullmq'
+import type { Redis } from 'ioredis'
+import type { JobRecord } from '../../../../types/queue'
+import { nextMicrotask } from '../../../support/async'
+import type { Page } from '../../stores/store'
+import { addOne, type Backend, type NewJob, type Producer } from '../backend'
+import { isDemoted, isReady, type Client } from './client'
+import { listJobs } from './list'
+
+const SWAP_MARK = "if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return 0 end redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3]) return 1"
+
+export class RedisProducer implements Producer {
+  readonly width = 512
+  readonly #client: Client
+  readonly #queue: Queue
+  readonly #backend: Backend
+  #connecting: Promise<void> | undefined
+  #isCorked = false
+
+  constructor (client: Client, queue: Queue, backend: Backend) {
+    this.#client = client
+    this.#queue = queue
+    this.#backend = backend
+  }
+
+  /** A demoted primary has written nothing, so its successor is asked at once. */
+  use<Result> (fn: (queue: Queue) => Promise<Result>): Promise<Result> {
+    return this.#useOnce(fn).catch((error) => isDemoted(error) ? this.#useOnce(fn) : Promise.reject(error))
+  }
+
+  /** `addBulk` costs more than it saves, as ioredis copies every BullMQ script onto each pipeline. Corking gives one write too. */
+  add (queue: Queue, jobs: NewJob[]): Promise<unknown> {
+    if (!this.#isCorked) this.#cork()
+    return jobs.length === 1 ? addOne(queue, jobs[0]!) : Promise.all(jobs.map((job) => addOne(queue, job)))
+  }
+
+  list (queue: Queue, page: Page): Promise<JobRecord[]> {
+    return listJobs(this.#client, queue, page)
+  }
+
+  /** BullMQ would remove a finished job too. The second look goes in one write with the removal, so no worker comes between. */
+  async cancel (queue: Queue, id: string): Promise<boolean> {
+    const waits = async (): Promise<boolean> => ['waiting', 'prioritized', 'delayed'].includes(await queue.getJobState(id))
+    if (!await waits()) return false
+    this.#cork()
+    const [didWait, removed] = await Promise.all([waits(), queue.remove(id)])
+    return didWait && removed === 1
+  }
+
+  async readMark (queue: Queue, key: string): Promise<string | undefined> {
+    return await this.#client.get(queue.toKey(key)) ?? undefined
+  }
+
+  async swapMark (queue: Queue, key: string, from: string | undefined, to: string, ms: number): Promise<boolean> {
+    return await this.#client.eval(SWAP_MARK, 1, queue.toKey(key), from ?? '', to, ms) === 1
+  }
+
+  /** Answers come in order, so all that follows on this connection would be late too. */
+  reset (): void {
+    if (isReady(this.#client)) this.#client.disconnect(true) // once, however many commands are late
+  }
+
+  async close (): Promise<void> {
+    await this.#queue.close()
+    this.#client.disconnect()
+  }
+
+  #cork (): void {
+    const { stream } = this.#client as Partial<Redis>
+    this.#isCorked = true
+    stream?.cork()
+    // A tick that a microtask schedules runs once all the microtasks have, and with them BullMQ's writes.
+    nextMicrotask().then(() => process.nextTick(() => {
+      this.#isCorked = false
+      stream?.uncork()
+    }))
+  }
+
+  /** Waiting for one attempt carries a request over the boot or a dropped connection, yet fails it soon in an outage. */
+  async #useOnce<Result> (fn: (queue: Queue) => Promise<Result>): Promise<Result> {
+    const client = this.#client
+    if (client.status === 'ready' && !isReady(client)) await this.#nextChange() // it is only now closing
+    if (!isReady(client)) await this.#nextChange()
+    if (!isReady(client)) throw this.#backend.problem ?? new Error('Redis closed the connection')
+    return fn(this.#queue)
+  }
+
+  #nextChange (): Promise<void> {
+    const client = this.#client
+    return (this.#connecting ??= new Promise((resolve) => {
+      const settle = (): void => {
+        client.off('ready', settle).off('close', settle)
+        this.#connecting = undefined
+        resolve()
+      }
+      client.on('ready', settle).on('close', settle)
+    }))
+  }
+}
