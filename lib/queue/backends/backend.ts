@@ -32,6 +32,10 @@ export interface Producer {
   list (queue: Queue, page: Page): Promise<JobRecord[]>
   /** Removes a job only if it waits. */
   cancel (queue: Queue, storedId: string): Promise<boolean>
+  /** Removes a job only if it has completed or failed. */
+  remove (queue: Queue, storedId: string): Promise<boolean>
+  /** When a job that is delayed or backs off comes due, as `Date.now()` counts. BullMQ's `Job` does not say. */
+  dueTimeOf (queue: Queue, storedId: string): Promise<number | undefined>
   /** Only on PostgreSQL. It rejects with an error that is fit to be shown. */
   addThrough? (job: NewJob, query: TransactionQuery): Promise<unknown>
   /** A mark is a short text that workers share, beside the jobs. */

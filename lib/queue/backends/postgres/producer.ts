@@ -32,6 +32,11 @@ const LIST = `SELECT id, name, state, attempts_made AS "attemptsMade", attempts_
 /** BullMQ's own would remove a job that has just finished, too. */
 const CANCEL = `DELETE FROM ${SCHEMA}.job WHERE queue = $1 AND id = $2 AND state IN ('waiting', 'delayed')`
 
+/** BullMQ's own would remove a job that has just been retried, too. */
+const REMOVE = `DELETE FROM ${SCHEMA}.job WHERE queue = $1 AND id = $2 AND state IN ('completed', 'failed')`
+
+const READ_DUE_TIME = `SELECT process_at_ms FROM ${SCHEMA}.job WHERE queue = $1 AND id = $2 AND state = 'delayed'`
+
 export class PostgresProducer implements Producer {
   readonly width: number
   readonly #backend: Backend
@@ -87,6 +92,16 @@ export class PostgresProducer implements Producer {
 
   async cancel (_queue: Queue, id: string): Promise<boolean> {
     return (await this.#query(CANCEL, [this.#backend.queueName, id])).rowCount === 1
+  }
+
+  async remove (_queue: Queue, id: string): Promise<boolean> {
+    const { rowCount } = await this.#query(REMOVE, [this.#backend.queueName, id])
+    return rowCount === 1
+  }
+
+  async dueTimeOf (_queue: Queue, id: string): Promise<number | undefined> {
+    const { rows: [job] } = await this.#query(READ_DUE_TIME, [this.#backend.queueName, id])
+    return job === undefined ? undefined : Number(job.process_at_ms)
   }
 
   async readMark (_queue: Queue, key: string): Promise<string | undefined> {

@@ -9,6 +9,21 @@ import { listJobs } from './list'
 
 const SWAP_MARK = "if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return 0 end redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3]) return 1"
 
+/**
+ * BullMQ's own removal would also take a job that has just been retried.
+ * The keys are the sets of completed and of failed jobs, and then those of the job itself.
+ */
+const REMOVE_FINISHED = `
+  if redis.call('ZREM', KEYS[1], ARGV[1]) + redis.call('ZREM', KEYS[2], ARGV[1]) == 0 then return 0 end
+  redis.call('DEL', unpack(KEYS, 3))
+  return 1`
+
+/** The endings of the keys that BullMQ may keep for one job. */
+const JOB_KEY_SUFFIXES = ['', ':logs', ':dependencies', ':processed', ':failed', ':unsuccessful']
+
+/** The score of a delayed job is its due time multiplied by this, plus its place within that millisecond. */
+const SCORES_PER_MILLISECOND = 0x1000
+
 export class RedisProducer implements Producer {
   readonly width = 512
   readonly #client: Client
@@ -45,6 +60,17 @@ export class RedisProducer implements Producer {
     this.#cork()
     const [didWait, removed] = await Promise.all([waits(), queue.remove(id)])
     return didWait && removed === 1
+  }
+
+  async remove (queue: Queue, id: string): Promise<boolean> {
+    const names = ['completed', 'failed', ...JOB_KEY_SUFFIXES.map((suffix) => id + suffix)]
+    const keys = names.map((name) => queue.toKey(name))
+    return await this.#client.eval(REMOVE_FINISHED, keys.length, ...keys, id) === 1
+  }
+
+  async dueTimeOf (queue: Queue, id: string): Promise<number | undefined> {
+    const score = await this.#client.zscore(queue.toKey('delayed'), id)
+    return score === null ? undefined : Math.floor(Number(score) / SCORES_PER_MILLISECOND)
   }
 
   async readMark (queue: Queue, key: string): Promise<string | undefined> {
