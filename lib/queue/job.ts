@@ -50,6 +50,7 @@ export function createJob (definitions: Definitions, maxBytes: number, name: str
     options,
     attempts: Math.min(attempts, MAX_ATTEMPTS),
     backoff: backoff === undefined ? DEFAULT_BACKOFF : toBackoff(backoff),
+    // A negative delay has passed already, and so comes out as 0.
     delay: Math.ceil(Math.max(delay, debounce?.ms ?? 0)),
     priority,
     debounce: debounce && { key: JSON.stringify([name, debounce.key]), ms: Math.ceil(debounce.ms) },

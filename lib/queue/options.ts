@@ -38,6 +38,12 @@ const wait: is.Rule = {
   accepts: (value) => typeof value === 'number' && value >= 0 && value <= MAX_WAIT
 }
 
+/** A negative delay is a due time that has passed, as `remindAt - Date.now()` can be. */
+const delay: is.Rule = {
+  takes: 'a number of milliseconds, up to a hundred years',
+  accepts: (value) => typeof value === 'number' && Number.isFinite(value) && value <= MAX_WAIT
+}
+
 export const idRule: is.Rule = {
   takes: 'a string of 1 to 256 characters',
   accepts: (value) => typeof value === 'string' && /^.{1,256}$/su.test(value),
@@ -59,7 +65,7 @@ export const dispatchRules: is.Rules<AppDispatchOptions> = {
     takes: `${wait.takes}, or { type: ${backoffType.takes}, delay }`,
     accepts: (value) => wait.accepts(value) || shape({ type: backoffType, delay: wait })(value)
   },
-  delay: wait,
+  delay,
   id: idRule,
   debounce: {
     takes: `{ key, ms }, with ${idRule.takes} and a number of milliseconds above 0`,

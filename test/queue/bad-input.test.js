@@ -64,7 +64,7 @@ test('a bad dispatch throws at the call, shows no payload and loses no other job
     [['work', Promise.resolve()], 'INVALID_PAYLOAD', /found Promise/],
     [['work', {}, { attempts: 0 }], 'INVALID_ARGUMENT', /'attempts'/],
     [['work', {}, { backoff: { type: 'linear', delay: 1 } }], 'INVALID_ARGUMENT', /'backoff'/],
-    [['work', {}, { delay: -1 }], 'INVALID_ARGUMENT', /'delay'/],
+    ...[NaN, -Infinity, 2 ** 53, '1'].map((delay) => [['work', {}, { delay }], 'INVALID_ARGUMENT', /'delay'/]),
     [['work', { at: new Date(NaN) }], 'INVALID_PAYLOAD', /found an invalid Date at key 'at'/],
     [['work', {}, { jobId: 'a' }], 'INVALID_ARGUMENT', /no option 'jobId'/],
     [['work', {}, { id: 42 }], 'INVALID_ARGUMENT', /'id'.*42 \(convert it with String/],
