@@ -3,11 +3,10 @@ import type { JobContext, JobHandler } from '../../types/queue'
 import { describeWork, functionName, logProblem, report, runCommand, Scheduler, type Label, type Source } from '../add-on'
 import { Timeout } from '../support/errors'
 import { isMute } from '../support/logger'
+import { describeFailure } from './failure'
 import { toJson } from './json'
 import { labelOf } from './label'
 import type { Origin } from './stores/store'
-
-export const UNREADABLE = 'The job threw something that cannot be shown as text. Throw an Error.'
 
 const kAttempt = Symbol('fastify-defer.attempt')
 
@@ -27,14 +26,6 @@ export interface AttemptOptions {
 export interface Kept {
   readonly json?: string | undefined
   readonly error?: string
-}
-
-export function messageOf (error: unknown): string {
-  try {
-    return String(Object(error).message ?? error)
-  } catch {
-    return UNREADABLE
-  }
 }
 
 /** Nothing is lost yet, so an app without a logger is not told. */
@@ -102,7 +93,7 @@ export class Attempt {
       } catch (error) {
         // The work is done, so this must not bring another attempt.
         report(source, settings.onError, error, labelOf(name, id, payload, attempt, label), 'the result of a job could not be kept')
-        return { error: messageOf(error) }
+        return { error: describeFailure(error).reason }
       }
     })
   }

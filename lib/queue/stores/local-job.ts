@@ -5,7 +5,8 @@ import { functionName, type Loss, type Scheduler, type Unfinished } from '../../
 import { MAX_DELAY } from '../../support/async'
 import { Abandoned } from '../../support/errors'
 import type { Link } from '../../support/list'
-import { Attempt, logRetry, messageOf, type Kept } from '../attempt'
+import { Attempt, logRetry, type Kept } from '../attempt'
+import { describeFailure, isUnrecoverable } from '../failure'
 import type { Job } from '../job'
 import { fromJson } from '../json'
 import { labelOfJob } from '../label'
@@ -127,15 +128,14 @@ export class LocalJob implements Unfinished {
   #onFailed (error: unknown): void {
     if (this.state === 'ended') return
     const { job, attempts } = this
-    // By its name, BullMQ knows the error that means "do not retry".
-    if (attempts === job.attempts || Object(error).name === 'UnrecoverableError') return this.#lose('failed', error)
-    this.error = messageOf(error)
+    if (attempts === job.attempts || isUnrecoverable(error)) return this.#lose('failed', error)
+    this.error = describeFailure(error).reason
     logRetry(this.origin, error, { job: job.name, jobId: job.id }, attempts)
     this.wait(backoffAfter(attempts, job))
   }
 
   #lose (loss: Loss, error: unknown): void {
-    this.error = messageOf(error)
+    this.error = describeFailure(error).reason
     this.#owner.scheduler.lose(loss, error, labelOfJob(this.job, this.attempts, { function: functionName(this.#handler) }), this.origin, this.origin.settings.onError)
     this.#end('failed')
   }

@@ -1,3 +1,4 @@
+import { types } from 'node:util'
 import type { Job as StoredJob, Telemetry } from 'bullmq'
 import type { FastifyBaseLogger } from 'fastify'
 import type { Worker, WorkerOptions } from '../../../types/queue'
@@ -8,11 +9,13 @@ import { List } from '../../support/list'
 import { stderr } from '../../support/logger'
 import { defaults as coreDefaults } from '../../support/options'
 import { checkOption, checkOptions } from '../../support/validate'
-import { Attempt, logRetry, messageOf, UNREADABLE, type AttemptOptions, type Kept } from '../attempt'
+import { Attempt, logRetry, type AttemptOptions, type Kept } from '../attempt'
 import { Consumer, FLUSH_TIMEOUT } from './consumer'
 import { claimTurn } from './debounce'
+import { FailedAttempt } from './failed-attempt'
 import { Dispatcher, dispatchers } from '../dispatch'
 import { Crashed } from '../errors'
+import { isUnrecoverable } from '../failure'
 import { crashesOf, debounceStampOf, decode, fromStoredId, payloadOf, recordOf, reqIdOf } from '../format'
 import { definitionOf } from '../job'
 import { labelOf } from '../label'
@@ -28,22 +31,11 @@ function labelOfStored (job: StoredJob, attempt: number): Label {
   return labelOf(job.name, fromStoredId(job.id!), payloadOf(job.data), attempt, reqId === undefined ? undefined : { reqId })
 }
 
-/** BullMQ needs an Error. It stores the message and the stack, and PostgreSQL refuses some characters in them. */
-function toStorableError (error: unknown): Error {
-  const refused = /[\0\p{Surrogate}]/gu
-  const message = messageOf(error)
-  if (error instanceof Error && message !== UNREADABLE && !refused.test(`${message}${error.stack}`)) return error
-  return Object.assign(new Error(message.replace(refused, '\ufffd'), { cause: error }), { name: Object(error).name ?? 'Error' })
-}
-
 /** How soon a debounced job looks again whether its predecessor has ended. */
 const DEBOUNCE_RECHECK = 250
 
 /** A job without a `timeout` that has run for this long gets a warning. */
 const LONG_RUN = 600_000
-
-/** By this name, BullMQ fails a job without further attempts. */
-const unrecoverable = (error: unknown): Error => Object.assign(error as Error, { name: 'UnrecoverableError' })
 
 /** Runs stored jobs, and accounts for each. */
 export class QueueWorker implements Worker {
@@ -56,8 +48,6 @@ export class QueueWorker implements Worker {
   readonly #store: BullMqStore
   readonly #consumer: Consumer
   readonly #running = new List<{ attempt: Attempt, job: StoredJob, warnAt: number }>()
-  /** The number of each job's attempt that has just failed. */
-  readonly #failedAttempts = new WeakMap<StoredJob, number>()
   #closed: Promise<void> | undefined
 
   constructor (options: WorkerOptions, definitions: Definitions, callbackLimits?: Origin['settings']) {
@@ -111,11 +101,16 @@ export class QueueWorker implements Worker {
         this.#report(job, opened.attempt, error, 'job was abandoned and goes back to the queue')
         return this.#handBack(job.moveToWait(token))
       }
-      this.#failedAttempts.set(job, opened.attempt)
-      // BullMQ goes by this, and does not count crashes.
-      if (opened.attempt >= job.opts.attempts!) job.opts.attempts = 0
-      throw toStorableError(error)
+      // BullMQ's own count of the attempts leaves out the crashes.
+      const isLast = opened.attempt >= job.opts.attempts! || this.#forbidsRetry(error)
+      throw new FailedAttempt(error, opened.attempt, isLast)
     }
+  }
+
+  /** A subclass of BullMQ's error has a name of its own. */
+  #forbidsRetry (thrown: unknown): boolean {
+    if (isUnrecoverable(thrown)) return true
+    return types.isNativeError(thrown) && thrown instanceof this.#backend.bullMq.UnrecoverableError
   }
 
   /** Throws if the job is never to run. */
@@ -128,7 +123,7 @@ export class QueueWorker implements Worker {
       const origin = { log: this.#log, scope: this, reqId: reqIdOf(job.data), settings: this.#settings }
       return { handler: definition.handler, name: job.name, id: fromStoredId(job.id!), payload, attempt: job.attemptsMade + crashes + 1, maxResultBytes, origin, timeout: timeout ?? definition.timeout ?? 0 }
     } catch (error) {
-      throw unrecoverable(error)
+      throw new FailedAttempt(error, undefined, true)
     }
   }
 
@@ -139,9 +134,11 @@ export class QueueWorker implements Worker {
   }
 
   #onFailed (job: StoredJob, error: Error): void {
-    const attempt = this.#failedAttempts.get(job) ?? recordOf(job, 'failed').attempts
-    if (job.finishedOn !== undefined || attempt >= job.opts.attempts! || error.name === 'UnrecoverableError') this.#report(job, attempt, error, 'job failed')
-    else logRetry({ log: this.#log }, error, labelOfStored(job, attempt), attempt)
+    // BullMQ fails a job by itself, and for good, at a limit in `workerOptions` such as `maxStalledCount`.
+    const failed = error instanceof FailedAttempt ? error : new FailedAttempt(error, undefined, true)
+    const attempt = failed.attempt ?? recordOf(job, 'failed').attempts
+    if (failed.isLast || job.finishedOn !== undefined) this.#report(job, attempt, failed.reported, 'job failed')
+    else logRetry({ log: this.#log }, failed.reported, labelOfStored(job, attempt), attempt)
   }
 
   #warnOfLongRuns (): void {

@@ -1,0 +1,30 @@
+import { describeFailure, memberOf, toReportedError } from '../failure'
+
+/** BullMQ takes an error with this message for a rate limit, and puts the job back without counting the attempt. */
+const RATE_LIMIT_MESSAGE = 'bullmq:rateLimitExceeded'
+
+/**
+ * What BullMQ gets in the place of whatever made an attempt fail.
+ * BullMQ takes orders from an error's class, name and message, so it never sees a value that a handler has thrown.
+ */
+export class FailedAttempt extends Error {
+  /** For the log and `onError`. */
+  readonly reported: Error
+  /** The attempt's number. A job that could not be opened has begun none. */
+  readonly attempt: number | undefined
+  readonly isLast: boolean
+  /** OpenTelemetry records this as the exception's type. */
+  readonly code: string | undefined
+
+  constructor (thrown: unknown, attempt: number | undefined, isLast: boolean) {
+    const { reason, stack } = describeFailure(thrown)
+    super(reason === RATE_LIMIT_MESSAGE ? `The job threw ${reason}` : reason)
+    // By this name, BullMQ fails a job without further attempts.
+    this.name = isLast ? 'UnrecoverableError' : 'Error'
+    this.stack = stack
+    this.reported = toReportedError(thrown)
+    this.attempt = attempt
+    this.isLast = isLast
+    this.code = [memberOf(thrown, 'code'), memberOf(thrown, 'name')].find((type) => typeof type === 'string')
+  }
+}
