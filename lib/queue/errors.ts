@@ -54,9 +54,11 @@ export const UnsupportedBullMq = createError<[string]>(
   'This version of BullMQ lacks %s, which fastify-defer relies on. Upgrade fastify-defer, or go back to an earlier BullMQ.'
 )
 
+/** A job's record is recognised by how this message begins, so its first sentence has to stay. */
 export const Crashed = createError<[number]>(
   'FST_DEFER_WORKER_CRASHED',
-  'The worker died or lost its lock in this job %d times, which has used up its attempts. Find out whether the job itself ends or blocks the process.'
+  'The worker died or lost its lock in this job %d times, which has used up its attempts. ' +
+  'Find out whether the job itself ends the process. If it blocks the event loop, raise workerOptions.lockDuration.'
 )
 
 export const TooManyWaiting = createError<[number]>(

@@ -85,6 +85,13 @@ export function crashesOf ({ stalledCounter, attemptsStarted, attemptsMade }: Pr
   return Math.max(Math.min(stalledCounter, attemptsStarted - attemptsMade - Number(isRunning)), 0)
 }
 
+/** Only the first sentence is compared, because the remedy that follows it differs between releases. */
+function isCrashReason (reason: string | undefined, crashes: number): boolean {
+  const { message } = new Crashed(crashes)
+  const firstSentence = message.slice(0, message.indexOf('.'))
+  return reason?.startsWith(firstSentence) === true
+}
+
 const states: Record<string, JobState> = { active: 'running', completed: 'completed', failed: 'failed' }
 
 export function recordOf (job: Progress, storedState: string): JobRecord {
@@ -92,7 +99,7 @@ export function recordOf (job: Progress, storedState: string): JobRecord {
   const kept: { json?: string, error?: string } = state === 'completed' ? Object(job.returnvalue) : {}
   const crashes = crashesOf(job, state === 'running')
   // To BullMQ, giving up on a job that keeps crashing is one more attempt.
-  const isGivenUp = crashes > 0 && job.failedReason === new Crashed(crashes).message
+  const isGivenUp = crashes > 0 && isCrashReason(job.failedReason, crashes)
   const attempts = job.attemptsMade + crashes + Number(state === 'running' && job.attemptsStarted > job.attemptsMade) - Number(isGivenUp)
   return { id: fromStoredId(job.id!), name: job.name, state, attempts, result: fromJson(kept.json), error: kept.error ?? job.failedReason ?? undefined }
 }

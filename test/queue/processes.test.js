@@ -59,7 +59,7 @@ for (const [name, needs, stoppedServer] of [['Redis', needsRedis, stoppedRedis],
     const work = (attempts, { attempt }) => { if (attempt < 4) throw new Error(`attempt ${attempt} of ${attempts}`) }
     const { reports } = await startWorker(t, { jobs: { work }, connection, workerOptions })
     t.match(await Promise.all(['failed', 'failed', 'completed'].map((state, at) => jobIn(app, ids[at].id, state))), [
-      { attempts: 2, error: /died or lost its lock in this job 2 times/ }, { attempts: 3, error: 'attempt 3 of 3' }, { attempts: 4 }
+      { attempts: 2, error: /died or lost its lock in this job 2 times.*lockDuration/ }, { attempts: 3, error: 'attempt 3 of 3' }, { attempts: 4 }
     ])
     t.strictSame((await reports.until(2)).map(({ error }) => error.code).sort(), ['FST_DEFER_WORKER_CRASHED', undefined])
   })

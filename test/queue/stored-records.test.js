@@ -1,0 +1,15 @@
+'use strict'
+
+const { test } = require('tap')
+const { Crashed } = require('../../dist/lib/queue/errors')
+const { recordOf } = require('../../dist/lib/queue/format')
+
+const earlierReason = 'The worker died or lost its lock in this job 2 times, which has used up its attempts. ' +
+  'Find out whether the job itself ends or blocks the process.'
+
+for (const [release, failedReason] of [['this', new Crashed(2).message], ['an earlier', earlierReason]]) {
+  test(`a job that ${release} release gave up after two crashes has had two attempts`, async (t) => {
+    const stored = { id: '1', name: 'work', attemptsStarted: 3, attemptsMade: 1, stalledCounter: 2, failedReason }
+    t.equal(recordOf(stored, 'failed').attempts, 2)
+  })
+}
