@@ -43,6 +43,9 @@ app.getJob('42').then((job) => job?.name === 'resize' && expectTypeOf(job.result
 app.dispatchedJobs().map((job) => job.name === 'resize' && expectTypeOf(job.payload).toEqualTypeOf<{ width: number }>())
 
 expectTypeOf(createWorker({ jobs, connection: 'redis://localhost', log: console })).toEqualTypeOf<Promise<Worker>>()
+createWorker({ jobs, connection: process.env.QUEUE_URL })
+// @ts-expect-error a worker needs a connection
+createWorker({ jobs })
 
 app.dispatch('sweep', undefined, { transaction: async (sql, values) => expectTypeOf([sql, values[0]!]).toEqualTypeOf<string[]>() })
 app.dispatch('defined', 'text', { transaction: new Client(), timeout: 1 })

@@ -128,6 +128,13 @@ test('without a log, a job logs to standard error with its name', needsRedis, as
   t.strictSame(await written, ['%s', '[info]', { job: 'work', jobId: '1' }, 'hello'])
 })
 
+test('a connection that is undefined, as an unset variable is, is refused', async (t) => {
+  await t.rejects(createWorker({ jobs: {}, connection: undefined }), {
+    code: 'FST_DEFER_INVALID_OPTION',
+    message: /option 'connection' takes a URL.*but got undefined/
+  })
+})
+
 test('workerOptions that BullMQ refuses leave no connection open', needsRedis, async (t) => {
   const { url: connection } = await startRedis(t)
   await t.rejects(createWorker({ jobs: {}, connection, workerOptions: { stalledInterval: 0 } }), { code: 'FST_DEFER_INVALID_OPTION', message: /stalledInterval/ })

@@ -162,9 +162,12 @@ export class QueueWorker implements Worker {
   }
 }
 
+/** The type admits `undefined`, so that a variable of `process.env` can be passed as it is. The call refuses it. */
+type GivenOptions = Omit<WorkerOptions, 'connection'> & { connection: WorkerOptions['connection'] | undefined }
+
 /** Starts running the jobs that apps have stored. It does not wait for the server, and connects whenever that is up. */
-export async function createWorker (given: WorkerOptions): Promise<Worker> {
-  const options = checkOptions('createWorker()', given, workerRules)
+export async function createWorker (given: GivenOptions): Promise<Worker> {
+  const options = checkOptions('createWorker()', given as WorkerOptions, workerRules)
   checkOption("createWorker(): option 'connection'", options.connection, connectionRule)
   return new QueueWorker(options, checkJobs('createWorker()', options.jobs))
 }
