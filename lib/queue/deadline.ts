@@ -1,21 +1,33 @@
-/** A timer that is later than this shows that the event loop was blocked. */
-const BLOCKED = 50
+/** A timer that fires this many milliseconds late shows that the event loop was blocked. */
+const BLOCKED_AFTER = 50
 
-/** The time that the server then gets for an answer that we could not have read. */
+/** After a blocked event loop, the server gets up to this many more milliseconds. */
 const GRACE = 500
 
-/** Calls `listener` after `ms` in which an answer could have been read. Returns the undo. */
+/**
+ * Calls `listener` after `ms`, but not before an answer that came in time could have been read.
+ * Returns a function that cancels the call.
+ */
 export function onDeadline (ms: number, listener: () => void): () => void {
-  const due = performance.now() + ms
+  const dueAt = performance.now() + ms
   let timer = setTimeout(() => {
+    const wasBlocked = performance.now() - dueAt > BLOCKED_AFTER
     // Timers run before sockets are read, so even an answer that has long been there needs one more turn.
-    timer = setTimeout(listener, performance.now() - due > BLOCKED ? Math.min(ms, GRACE) : 1)
+    const extraTime = wasBlocked ? Math.min(ms, GRACE) : 1
+    timer = setTimeout(listener, extraTime)
   }, ms)
   return () => clearTimeout(timer)
 }
 
-/** Rejects if `work` has not settled by the deadline. `isLate` tells the work that nobody waits for it any more. */
-export function within<Result> (ms: number, onLate: () => Error, work: (isLate: () => boolean) => Promise<Result>): Promise<Result> {
+/**
+ * Rejects with the error from `onLate` if `work` has not settled after `ms`.
+ * `isLate` tells the work that nobody waits for it any more.
+ */
+export function within<Result> (
+  ms: number,
+  onLate: () => Error,
+  work: (isLate: () => boolean) => Promise<Result>
+): Promise<Result> {
   return new Promise((resolve, reject) => {
     let isLate = false
     const cancel = onDeadline(ms, () => {
