@@ -1,23 +1,19 @@
 import type { Backend, WorkerLink } from '../backends/backend'
 import { onDeadline } from '../deadline'
+import { limits } from '../limits'
 
-const CHECK_INTERVAL = 5_000
-
-/** The wait after a failure to connect, to fetch a job or to record one. */
-export const RETRY_DELAY = 1_000
-
-/** How long the server may take to answer a check or a start. */
-export const PATIENCE = 10_000
-
-/** Finds out, whatever the cause, that no job would reach a worker. It then logs that and replaces the connections. */
+/**
+ * Checks every few seconds that a new job would reach the worker, because a connection can die without an error.
+ * When a check fails or hangs, it logs the reason and has the connections replaced.
+ */
 export class Supervisor {
-  hasPassed = false
   readonly #backend: Backend
   readonly #link: WorkerLink
   readonly #onPassed: () => void
-  #phase: 'resting' | 'checking' | 'recovering' | 'stopped' = 'resting'
-  /** Ends the timer of the present phase. */
-  #cancel!: () => void
+  #phase: 'checking' | 'resting' | 'recovering' | 'stopped' = 'checking'
+  #hasPassed = false
+  /** Cancels the timer of the present phase. */
+  #cancelTimer!: () => void
 
   constructor (backend: Backend, link: WorkerLink, onPassed: () => void) {
     this.#backend = backend
@@ -26,40 +22,56 @@ export class Supervisor {
     this.#check()
   }
 
+  /** Whether a check has passed, and nothing has failed since. */
+  get hasPassed (): boolean {
+    return this.#hasPassed
+  }
+
   onFailure (error: Error): void {
+    // One outage causes several failures at once, and the first has replaced the connections.
     if (this.#phase === 'recovering' || this.#phase === 'stopped') return
-    this.hasPassed = false
+    this.#hasPassed = false
     this.#backend.onProblem(error)
     this.#link.reconnect()
-    this.#wait('recovering', RETRY_DELAY)
+    this.#checkLater('recovering', limits.retryDelay)
   }
 
   stop (): void {
     this.#phase = 'stopped'
-    this.#cancel()
+    this.#cancelTimer()
   }
 
-  #check (): void {
-    const backend = this.#backend
-    const link = this.#link
+  async #check (): Promise<void> {
+    const cancelDeadline = onDeadline(limits.answerTimeout, () => this.onFailure(this.#whyCheckHangs()))
     this.#phase = 'checking'
-    const cancel = this.#cancel = onDeadline(PATIENCE, () => {
-      // In an outage that is known, a check hangs for that reason.
-      this.onFailure((link.isUp ? undefined : backend.problem) ?? new Error(`${backend.name} ${link.stall ?? 'did not answer'} within ${PATIENCE} ms, so the worker connects anew`))
-    })
-    const isCurrent = (): boolean => this.#phase === 'checking' && this.#cancel === cancel
-    link.check().then(() => {
-      if (!isCurrent()) return
-      this.hasPassed = true
-      this.#wait('resting', CHECK_INTERVAL)
-      this.#onPassed()
-    }, (error) => isCurrent() && this.onFailure(error))
+    this.#cancelTimer = cancelDeadline
+    // A check that was given up may still end, even while a later one is under way.
+    const isCurrent = (): boolean => this.#phase === 'checking' && this.#cancelTimer === cancelDeadline
+
+    try {
+      await this.#link.check()
+    } catch (error) {
+      if (isCurrent()) this.onFailure(error as Error)
+      return
+    }
+    if (!isCurrent()) return
+    this.#hasPassed = true
+    this.#checkLater('resting', limits.checkInterval)
+    this.#onPassed()
   }
 
-  #wait (phase: 'resting' | 'recovering', ms: number): void {
+  #checkLater (phase: 'resting' | 'recovering', ms: number): void {
+    this.#cancelTimer()
     const timer = setTimeout(() => this.#check(), ms)
-    this.#cancel()
-    this.#cancel = () => clearTimeout(timer)
+    this.#cancelTimer = () => clearTimeout(timer)
     this.#phase = phase
+  }
+
+  #whyCheckHangs (): Error {
+    const { name, problem } = this.#backend
+    const isKnownOutage = !this.#link.isUp && problem !== undefined
+    if (isKnownOutage) return problem
+    const symptom = this.#link.stall ?? 'did not answer'
+    return new Error(`${name} ${symptom} within ${limits.answerTimeout} ms, so the worker connects anew`)
   }
 }
