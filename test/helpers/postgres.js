@@ -13,7 +13,13 @@ const { printed } = require('./child')
 const DEBIAN = '/usr/lib/postgresql'
 const PASSWORD = 'hunter2'
 
-const folders = [...(fs.existsSync(DEBIAN) ? fs.readdirSync(DEBIAN) : []).map((version) => join(DEBIAN, version, 'bin')), ...process.env.PATH.split(delimiter)]
+const pathFolders = process.env.PATH.split(delimiter)
+
+// Debian keeps the servers off the PATH, and puts only its own tools there.
+const isDebian = pathFolders.some((folder) => fs.existsSync(join(folder, 'pg_ctlcluster'))) && fs.existsSync(DEBIAN)
+const debianFolders = isDebian ? fs.readdirSync(DEBIAN).map((version) => join(DEBIAN, version, 'bin')) : []
+
+const folders = [...debianFolders, ...pathFolders]
 const bin = folders.find((folder) => ['postgres', 'initdb'].every((name) => fs.existsSync(join(folder, name))))
 
 const hasPostgres = bin !== undefined
