@@ -1,8 +1,8 @@
-import type { DeferQueue, JobState, Worker } from '../../types/queue'
+import type { DeferQueue, JobRecord, JobState, Worker } from '../../types/queue'
 import { InvalidArgument } from '../support/errors'
 import { checkArgument, checkOptions, string } from '../support/validate'
-import type { Dispatcher } from './dispatch'
 import { idRule, listRules } from './options'
+import type { Store } from './stores/store'
 
 const allStates: JobState[] = ['waiting', 'running', 'completed', 'failed']
 
@@ -12,9 +12,14 @@ function mayBeId (method: string, id: string): boolean {
   return idRule.accepts(id)
 }
 
+/** `app.getJob`. */
+export async function getJob (store: Store, id: string): Promise<JobRecord | undefined> {
+  checkArgument('getJob()', id, string)
+  return idRule.accepts(id) ? store.get(id) : undefined
+}
+
 /** `app.deferQueue`, without its worker yet. */
-export function createDeferQueue (dispatcher: Dispatcher): DeferQueue & { worker: Worker | undefined } {
-  const { store } = dispatcher
+export function createDeferQueue (store: Store): DeferQueue & { worker: Worker | undefined } {
   return {
     worker: undefined,
     count: () => store.count(),
@@ -23,6 +28,6 @@ export function createDeferQueue (dispatcher: Dispatcher): DeferQueue & { worker
       return store.list({ states: state === undefined ? allStates : [state], limit, offset })
     },
     retry: async (id) => mayBeId('retry', id) && store.retry(id),
-    cancel: async (id) => mayBeId('cancel', id) && dispatcher.cancel(id)
+    cancel: async (id) => mayBeId('cancel', id) && store.cancel(id)
   }
 }

@@ -1,13 +1,11 @@
-import type { AppDispatchOptions, DispatchOptions, JobHandle, JobRecord } from '../../types/queue'
+import type { AppDispatchOptions, DispatchOptions, JobHandle } from '../../types/queue'
 import { currentRun, Scoped, type DeferredCallback, type Run, type RunSource, type Settings } from '../add-on'
-import { noop } from '../support/async'
 import { InvalidArgument, NoScope } from '../support/errors'
-import { checkArgument, string } from '../support/validate'
 import { NoQueue } from './errors'
 import { createJob, type Job } from './job'
-import { labelOfJob } from './label'
-import { idRule, type Definitions } from './options'
-import { handOver, Outbox, placeholderOf } from './outbox'
+import type { Definitions } from './options'
+import { Outbox } from './outbox'
+import { InProcessStore } from './stores/in-process'
 import type { Origin, Store } from './stores/store'
 
 const kOrigin = Symbol('fastify-defer.origin')
@@ -15,7 +13,9 @@ const kOrigin = Symbol('fastify-defer.origin')
 /** The attempt of a job adds these, for the jobs that it dispatches in turn. */
 type JobSource = Omit<RunSource, 'owner'> & { readonly reqId?: string | undefined, readonly isJob?: boolean }
 
-export function originOf ({ log, request, routeName, scope, reqId, isJob }: JobSource, { timeout, maxCallbacks, onError, inline, waitUntil }: Settings): Origin {
+export function originOf (source: JobSource, settings: Settings): Origin {
+  const { log, request, routeName, scope, reqId, isJob } = source
+  const { timeout, maxCallbacks, onError, inline, waitUntil } = settings
   return {
     log,
     request,
@@ -33,8 +33,6 @@ export class Dispatcher {
   readonly #definitions: Definitions
   readonly #maxPayloadBytes: number
   readonly store: Store
-  /** By id, the jobs that wait for their turn among a request's callbacks. Its client may be asking after them already. */
-  readonly #coming = new Map<string, Set<{ name: string, counts (): boolean, cancel (): void }>>()
 
   constructor (definitions: Definitions, maxPayloadBytes: number, store: Store) {
     this.#definitions = definitions
@@ -48,31 +46,21 @@ export class Dispatcher {
 
   /** Adds a job to the work of a request or command, whose rule decides whether it counts. */
   dispatch (run: Run & { [kOrigin]?: Origin }, job: Job): JobHandle {
-    const { id, name, options } = job
-    if (options.transaction !== undefined) throw new InvalidArgument("dispatch(): option 'transaction' has to be awaited inside that transaction. Write await app.dispatch(...).")
-    const origin = run[kOrigin] ??= originOf(run.source, run.settings)
-    const store = (): Promise<unknown> => this.store.add(job, origin)
-    if (this.store.isDurable) {
-      const callback = Outbox.of(run).add(job, store)
-      return { id, cancel: () => callback.cancel() }
+    if (job.options.transaction !== undefined) {
+      throw new InvalidArgument(
+        "dispatch(): option 'transaction' has to be awaited inside that transaction. Write await app.dispatch(...)."
+      )
     }
+    const origin = run[kOrigin] ??= originOf(run.source, run.settings)
+    const placeholder = this.#holdPlace(run, job, origin)
+    return { id: job.id, cancel: () => placeholder.cancel() }
+  }
 
-    const coming = { name, counts: () => callback.counts(run.outcome.ok), cancel: () => callback.cancel() }
-    const namesakes = this.#coming.get(id) ?? new Set()
-    const forget = (): void => { if (namesakes.delete(coming) && namesakes.size === 0) this.#coming.delete(id) }
-    const callback: DeferredCallback = run.callbacks.push(placeholderOf({
-      label: () => labelOfJob(job, 0),
-      start () {
-        forget()
-        handOver(run, callback, noop) // the store reports its own failures
-      },
-      onEnded (how) {
-        forget()
-        if (how === 'skipped') run.scheduler.stats.skipped++
-      }
-    }, options.always, store))
-    this.#coming.set(id, namesakes.add(coming))
-    return { id, cancel: () => callback.cancel() }
+  /** A job in process waits for its turn among the callbacks. A durable one is stored before the response is sent. */
+  #holdPlace (run: Run, job: Job, origin: Origin): DeferredCallback {
+    const { store } = this
+    if (store instanceof InProcessStore) return store.upcoming.add(run, job, origin)
+    return Outbox.of(run).add(job, () => store.add(job, origin))
   }
 
   /** Resolves once the store has the job, or the caller's transaction has. */
@@ -85,19 +73,6 @@ export class Dispatcher {
     }
     if (store.addThrough === undefined) throw new InvalidArgument("dispatch(): option 'transaction' needs jobs that are stored in that PostgreSQL. Set the option 'connection' to its URL, or in a test { fake: true }.")
     return store.addThrough(job, origin, typeof transaction === 'function' ? transaction : (sql, values) => transaction.query(sql, values))
-  }
-
-  async cancel (id: string): Promise<boolean> {
-    const coming = [...this.#coming.get(id) ?? []].filter(({ counts }) => counts())
-    for (const { cancel } of coming) cancel()
-    return await this.store.cancel(id) || coming.length > 0
-  }
-
-  async getJob (id: string): Promise<JobRecord | undefined> {
-    checkArgument('getJob()', id, string)
-    if (!idRule.accepts(id)) return // it may come straight from a URL
-    const coming = [...this.#coming.get(id) ?? []].find(({ counts }) => counts())
-    return await this.store.get(id) ?? (coming && { id, name: coming.name, state: 'waiting', attempts: 0, result: undefined, error: undefined })
   }
 }
 

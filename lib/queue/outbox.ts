@@ -1,27 +1,23 @@
-import { addParticipant, DeferredCallback, report, type Delegate, type Participant, type Run } from '../add-on'
-import { nextMicrotask } from '../support/async'
+import { addParticipant, report, type DeferredCallback, type Participant, type Run } from '../add-on'
+import { nextMicrotask, noop } from '../support/async'
 import type { Job } from './job'
 import { labelOfJob } from './label'
+import { handOver, placeholderOf, type AddToStore } from './placeholder'
 
-/** A callback that holds a job's place among the work of a request or command, and so follows the same rule. */
-export function placeholderOf (delegate: Delegate, always: boolean | undefined, handOver: () => Promise<unknown>): DeferredCallback {
-  return Object.assign(new DeferredCallback(handOver, null, always), { delegate })
+interface Unsent {
+  readonly job: Job
+  readonly placeholder: DeferredCallback
+  readonly addToStore: AddToStore
 }
 
-/** Keeps the run unfinished until the queue has the job. Resolves to the error, if it does not. */
-export function handOver (run: Run, { fn, context }: DeferredCallback, onError: (error: unknown) => void): Promise<unknown> {
-  run.hold()
-  return context.runInAsyncScope(() => (fn as () => Promise<unknown>)().then(() => run.unhold(), (error) => {
-    onError(error)
-    run.unhold()
-    return error
-  }))
-}
-
-/** Owns the durable jobs of one request or command until they are stored. They wait neither for their turn nor for a slot. */
+/**
+ * Owns the durable jobs of one request or command until they are stored.
+ * They wait neither for their turn among the callbacks nor for a slot.
+ */
 export class Outbox implements Participant {
   readonly #run: Run
-  #unsent: DeferredCallback[] = []
+  readonly #unsent = new Set<Unsent>()
+  /** Each resolves to the error, if its job could not be stored. */
   readonly #storing: Array<Promise<unknown>> = []
 
   private constructor (run: Run) {
@@ -33,15 +29,22 @@ export class Outbox implements Participant {
     return run.participant as Outbox
   }
 
-  add (dispatched: Job, store: () => Promise<unknown>): DeferredCallback {
+  /** Returns the callback that holds the job's place. */
+  add (job: Job, addToStore: AddToStore): DeferredCallback {
     const run = this.#run
-    const job = placeholderOf({ label: () => labelOfJob(dispatched, 0), start: () => this.#store(job) }, dispatched.options.always, store)
-    this.#unsent.push(job)
+    const placeholder = placeholderOf(job, addToStore)
+    const unsent = { job, placeholder, addToStore }
+    placeholder.delegate = {
+      label: () => labelOfJob(job, 0),
+      start: () => this.#store(unsent)
+    }
+    this.#unsent.add(unsent)
+
     // A late job goes out once a chained `cancel()` has had its chance, and before the run looks for a slot.
     if (run.hasOutcome) nextMicrotask().then(() => this.conclude(run.outcome.ok))
-    run.join(job)
-    this.#follow(job)
-    return run.callbacks.append(job)
+    run.join(placeholder)
+    this.#sendAfterTransactions(placeholder)
+    return run.callbacks.append(placeholder)
   }
 
   /** Stores the jobs that count under `ok`. Resolves to the first error, if any job could not be stored. */
@@ -51,7 +54,8 @@ export class Outbox implements Participant {
     for (const stored of this.#storing) {
       const error = await stored
       failure ??= error
-      if (stored === this.#storing.at(-1)) this.#send(ok) // those dispatched meanwhile
+      // More jobs may have been dispatched during the wait.
+      if (stored === this.#storing.at(-1)) this.#send(ok)
     }
     return failure
   }
@@ -60,24 +64,32 @@ export class Outbox implements Participant {
     this.#send(ok)
   }
 
-  #follow (job: DeferredCallback): void {
-    job.openTransaction?.ended.then(() => {
+  #sendAfterTransactions (placeholder: DeferredCallback): void {
+    placeholder.openTransaction?.ended.then(() => {
       if (this.#run.hasOutcome) this.#send(this.#run.outcome.ok)
-      this.#follow(job)
+      this.#sendAfterTransactions(placeholder)
     })
   }
 
   #send (ok: boolean): void {
     if (this.#run.scheduler.closed) return
-    this.#unsent = this.#unsent.filter((job) => {
-      if (job.state === 'waiting' && job.counts(ok) && job.openTransaction === undefined) this.#store(job)
-      return job.state === 'waiting'
-    })
+    for (const unsent of this.#unsent) {
+      const { placeholder } = unsent
+      if (placeholder.state !== 'waiting') this.#unsent.delete(unsent)
+      else if (placeholder.counts(ok) && placeholder.openTransaction === undefined) this.#store(unsent)
+    }
   }
 
-  #store (job: DeferredCallback): void {
+  #store (unsent: Unsent): void {
+    const { job, placeholder, addToStore } = unsent
     const { source, settings } = this.#run
-    job.state = 'taken'
-    this.#storing.push(handOver(this.#run, job, (error) => report(source, settings.onError, error, job.delegate!.label(), 'job could not be stored')))
+    function reportFailure (error: unknown): unknown {
+      report(source, settings.onError, error, labelOfJob(job, 0), 'job could not be stored')
+      return error
+    }
+
+    this.#unsent.delete(unsent)
+    placeholder.state = 'taken'
+    this.#storing.push(handOver(this.#run, placeholder, () => addToStore().then(noop, reportFailure)))
   }
 }

@@ -7,7 +7,7 @@ import { assertCore, logProblem, onRoutesReady, prepareForEarlyWork, runOf, sche
 import { noop } from '../support/async'
 import { InvalidOption } from '../support/errors'
 import { checkPluginOptions, checkThis } from '../support/validate'
-import { createDeferQueue } from './defer-queue'
+import { createDeferQueue, getJob } from './defer-queue'
 import { SecondQueue } from './errors'
 import { Dispatcher, dispatchers, originOf } from './dispatch'
 import { openBackend } from './backends/open'
@@ -66,13 +66,13 @@ const fastifyQueue: FastifyPluginAsync<QueueOptions> = async function fastifyQue
     return { id: job.id }
   })
 
-  const deferQueue = createDeferQueue(dispatcher)
+  const deferQueue = createDeferQueue(store)
   fastify.decorate('deferQueue', deferQueue as FastifyInstance['deferQueue'])
   if (worker !== false && store instanceof BullMqStore) {
     runWorkerInApp(fastify, { ...shared, connection: shared.connection!, ...ownWorker }, definitions, (started) => { deferQueue.worker = started })
   }
 
-  fastify.decorate('getJob', ((id: string) => dispatcher.getJob(id)) as FastifyInstance['getJob'])
+  fastify.decorate('getJob', ((id: string) => getJob(store, id)) as FastifyInstance['getJob'])
 
   fastify.decorate('dispatchedJobs', function dispatchedJobs () {
     if (store instanceof FakeStore) return store.dispatched() as ReturnType<FastifyInstance['dispatchedJobs']>

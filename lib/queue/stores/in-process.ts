@@ -12,6 +12,7 @@ import { Debounced } from './debounced'
 import { History, type Finished } from './history'
 import { LocalJob, type LocalJobOwner } from './local-job'
 import type { Origin, Page, Store } from './store'
+import { UpcomingJobs } from './upcoming'
 
 const withResult = (record: JobRecord<string, string>): JobRecord => ({ ...record, result: fromJson(record.result) })
 
@@ -20,6 +21,7 @@ export class InProcessStore implements Store, LocalJobOwner {
   readonly isDurable = false
   readonly scheduler: Scheduler
   readonly context = new AsyncResource('fastify-defer')
+  readonly upcoming: UpcomingJobs
   readonly #definitions: Definitions
   readonly #maxWaiting: number
   readonly #unfinished = new Map<string, LocalJob>()
@@ -34,6 +36,7 @@ export class InProcessStore implements Store, LocalJobOwner {
     this.#definitions = definitions
     this.scheduler = scheduler
     this.#maxWaiting = maxWaiting
+    this.upcoming = new UpcomingJobs(this, maxWaiting)
   }
 
   /** A request stays pending until its job has ended or begins to wait. */
@@ -63,7 +66,7 @@ export class InProcessStore implements Store, LocalJobOwner {
 
   async get (id: string): Promise<JobRecord | undefined> {
     const record = this.#unfinished.get(id)?.record ?? this.#history.get(id)?.record
-    return record && withResult(record)
+    return record === undefined ? this.upcoming.get(id) : withResult(record)
   }
 
   async count (): Promise<Record<JobState, number>> {
@@ -89,8 +92,9 @@ export class InProcessStore implements Store, LocalJobOwner {
   }
 
   async cancel (id: string): Promise<boolean> {
+    const wasUpcoming = this.upcoming.cancel(id)
     const local = this.#unfinished.get(id)
-    if (local?.state !== 'waiting') return false
+    if (local?.state !== 'waiting') return wasUpcoming
     local.skip()
     return true
   }

@@ -1,0 +1,108 @@
+import type { JobRecord } from '../../../types/queue'
+import type { DeferredCallback, Run } from '../../add-on'
+import { noop } from '../../support/async'
+import { TooManyWaiting } from '../errors'
+import type { Job } from '../job'
+import { labelOfJob } from '../label'
+import { handOver, placeholderOf } from '../placeholder'
+import type { Origin, Store } from './store'
+
+/**
+ * A job past `maxWaiting` is dropped and reported when its turn comes. In a loop that never ends, no turn ever comes.
+ * So `dispatch` throws once a single request or command is this many jobs past the limit.
+ */
+const RUNAWAY_MARGIN = 1_000
+
+interface Upcoming {
+  readonly job: Job
+  readonly run: Run
+  readonly placeholder: DeferredCallback
+}
+
+function recordOfUpcoming ({ id, name }: Job): JobRecord {
+  return { id, name, state: 'waiting', attempts: 0, result: undefined, error: undefined }
+}
+
+/**
+ * The jobs that are to run in this process, while they wait for their turn among the callbacks of a request or command.
+ * A client may be asking after them already, so they can be found and cancelled by id.
+ */
+export class UpcomingJobs {
+  readonly #store: Store
+  readonly #maxWaiting: number
+  readonly #byId = new Map<string, Set<Upcoming>>()
+  readonly #countByRun = new WeakMap<Run, number>()
+
+  constructor (store: Store, maxWaiting: number) {
+    this.#store = store
+    this.#maxWaiting = maxWaiting
+  }
+
+  /** Returns the callback that holds the job's place. It does not count against `maxCallbacks`. */
+  add (run: Run, job: Job, origin: Origin): DeferredCallback {
+    const limit = Math.max(this.#maxWaiting + RUNAWAY_MARGIN, run.settings.maxCallbacks)
+    if (this.#countOf(run) >= limit) throw new TooManyWaiting(this.#maxWaiting)
+
+    const placeholder = placeholderOf(job, () => this.#store.add(job, origin))
+    this.#follow({ job, run, placeholder }, origin)
+    run.join(placeholder)
+    return run.callbacks.append(placeholder)
+  }
+
+  get (id: string): JobRecord | undefined {
+    const [upcoming] = this.#thatWouldRun(id)
+    return upcoming && recordOfUpcoming(upcoming.job)
+  }
+
+  /** Returns whether there was such a job. */
+  cancel (id: string): boolean {
+    const namesakes = this.#thatWouldRun(id)
+    for (const { placeholder } of namesakes) placeholder.cancel()
+    return namesakes.length > 0
+  }
+
+  /** Knows the job until its placeholder ends, and passes it to the store if that is because its turn has come. */
+  #follow (upcoming: Upcoming, origin: Origin): void {
+    const { job, run, placeholder } = upcoming
+    // From now on the route counts as one that brings work, for overload and for a shutdown.
+    run.source.onDefer?.()
+    this.#remember(upcoming)
+
+    placeholder.delegate = {
+      label: () => labelOfJob(job, 0),
+      start: () => {
+        this.#forget(upcoming)
+        // The store itself reports a job that it refuses.
+        handOver(run, placeholder, () => this.#store.add(job, origin).catch(noop))
+      },
+      onEnded: (how) => {
+        this.#forget(upcoming)
+        if (how === 'skipped') run.scheduler.stats.skipped++
+      }
+    }
+  }
+
+  #remember (upcoming: Upcoming): void {
+    const { job, run } = upcoming
+    const namesakes = this.#byId.get(job.id) ?? new Set()
+    this.#byId.set(job.id, namesakes.add(upcoming))
+    this.#countByRun.set(run, this.#countOf(run) + 1)
+  }
+
+  #forget (upcoming: Upcoming): void {
+    const { job, run } = upcoming
+    const namesakes = this.#byId.get(job.id)!
+    namesakes.delete(upcoming)
+    if (namesakes.size === 0) this.#byId.delete(job.id)
+    this.#countByRun.set(run, this.#countOf(run) - 1)
+  }
+
+  #countOf (run: Run): number {
+    return this.#countByRun.get(run) ?? 0
+  }
+
+  #thatWouldRun (id: string): Upcoming[] {
+    const namesakes = [...this.#byId.get(id) ?? []]
+    return namesakes.filter(({ run, placeholder }) => placeholder.counts(run.outcome.ok))
+  }
+}
