@@ -14,12 +14,18 @@ export interface NewJob extends StoredJob {
 export function addOne (queue: Queue, { name, data, opts, inContext }: NewJob): Promise<unknown> {
   const add = (options: JobsOptions): Promise<{ id?: string }> => inContext(() => queue.add(name, data, options))
   if (opts.deduplication === undefined) return add(opts)
-  // BullMQ drops a debounced job whose predecessor has come due within the window, and answers with that one's id.
-  return add(opts).then((added) => added.id === opts.jobId ? added : add({ ...opts, deduplication: undefined }))
+  return add(opts).then((added) => {
+    // BullMQ drops a debounced job whose predecessor has come due within the window, and answers with that one's id.
+    const wasDropped = added.id !== opts.jobId
+    return wasDropped ? add({ ...opts, deduplication: undefined }) : added
+  })
 }
 
 /** BullMQ gives a negative code to its refusals: the job is gone, in another state, or no longer this worker's. */
-export const isRefusal = (error: unknown): boolean => Object(error).code < 0
+export function isRefusal (error: unknown): boolean {
+  const { code } = error as { code?: unknown }
+  return typeof code === 'number' && code < 0
+}
 
 /** A connection for storing jobs. It fails at once while the server is down, and comes back by itself. */
 export interface Producer {
@@ -42,27 +48,30 @@ export interface Producer {
   readMark (queue: Queue, key: string): Promise<string | undefined>
   /** Sets it for `ms`, if it is still `from`. */
   swapMark (queue: Queue, key: string, from: string | undefined, to: string, ms: number): Promise<boolean>
-  /** A call was not answered in time. */
+  /** Called when the server has not answered in time, so that the connection can be replaced. */
   reset (): void
   close (): Promise<void>
 }
 
-/** What BullMQ's `Worker` needs to reach the server. Its connections can be replaced under the jobs that are running. */
+/** What BullMQ's `Worker` needs to reach the server. Its connections can be replaced while jobs are running. */
 export interface WorkerLink {
   readonly options: WorkerOptions
+  /** Only on PostgreSQL. It makes the object through which BullMQ talks to the server. */
   readonly factory?: any
   /** False while it is known to have no connection. */
   readonly isUp: boolean
-  /** What the server has failed to do if `check` hangs, other than to answer. */
+  /** Words for the log if `check` hangs although the server answers, such as "delivered no notification". */
   readonly stall?: string | undefined
   /** Resolves if a new job would reach the worker and its result could be written. */
   check (): Promise<unknown>
+  /** Replaces the connections. */
   reconnect (): void
+  /** A job has completed, or failed for good. */
   onFinished? (state: 'completed' | 'failed'): void
   disconnect (): void
 }
 
-/** The server in which BullMQ keeps a queue. It reports on it without giving away a password or a payload. */
+/** The server in which BullMQ keeps a queue. Its errors are logged without a password or a payload. */
 export abstract class Backend {
   readonly bullMq: typeof import('bullmq')
   abstract readonly name: string
@@ -82,13 +91,20 @@ export abstract class Backend {
 
   abstract openProducer (telemetry: Telemetry | undefined, timeout: number): Producer
 
-  /** `onTrouble` asks for a check at once. `lastFailure` is why the previous worker could not start. */
-  abstract openWorkerLink (options: Partial<WorkerOptions>, onTrouble: (error: Error) => void, lastFailure: Error | undefined): WorkerLink
+  /**
+   * The link calls `onTrouble` when it finds that its connections are of no use.
+   * `lastFailure` is why the previous worker could not start.
+   */
+  abstract openWorkerLink (
+    options: Partial<WorkerOptions>,
+    onTrouble: (error: Error) => void,
+    lastFailure: Error | undefined
+  ): WorkerLink
 
   /** Sets up what the server needs, if anything. */
   async migrate (): Promise<void> {}
 
-  /** What fails from now on was cut short by us. */
+  /** Errors are no longer logged, because closing causes them. */
   close (): void {
     this.#isClosed = true
   }
@@ -105,8 +121,10 @@ export abstract class Backend {
   /** A driver's error carries the arguments of its command, which may be the password or a payload. */
   redact (error: Error & { code?: string }): Error {
     // A name with several addresses that all refuse gives one error with no message.
-    const message = (error.message || String(error.code)).replace(/, with args beginning with:.*/s, '')
-    return Object.assign(new Error(this.password ? message.replaceAll(this.password, '***') : message), { code: error.code })
+    let message = error.message || String(error.code)
+    message = message.replace(/, with args beginning with:.*/s, '')
+    if (this.password) message = message.replaceAll(this.password, '***')
+    return Object.assign(new Error(message), { code: error.code })
   }
 
   /** An outage repeats its error with every reconnection, so only a change is logged. */

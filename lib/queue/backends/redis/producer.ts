@@ -7,7 +7,13 @@ import { addOne, type Backend, type NewJob, type Producer } from '../backend'
 import { isDemoted, isReady, type Client } from './client'
 import { listJobs } from './list'
 
-const SWAP_MARK = "if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return 0 end redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3]) return 1"
+/** Sets a key to ARGV[2] for ARGV[3] milliseconds, if its value is still ARGV[1]. A missing key counts as empty. */
+const SWAP_MARK = `
+  if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return 0 end
+  redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3])
+  return 1`
+
+const WAITING_STATES = ['waiting', 'prioritized', 'delayed']
 
 /**
  * BullMQ's own removal would also take a job that has just been retried.
@@ -24,12 +30,14 @@ const JOB_KEY_SUFFIXES = ['', ':logs', ':dependencies', ':processed', ':failed',
 /** The score of a delayed job is its due time multiplied by this, plus its place within that millisecond. */
 const SCORES_PER_MILLISECOND = 0x1000
 
+/** Stores and reads jobs over one connection to Redis. */
 export class RedisProducer implements Producer {
   readonly width = 512
   readonly #client: Client
   readonly #queue: Queue
   readonly #backend: Backend
-  #connecting: Promise<void> | undefined
+  /** Shared by all the calls that wait for the connection. */
+  #nextChange: Promise<void> | undefined
   #isCorked = false
 
   constructor (client: Client, queue: Queue, backend: Backend) {
@@ -38,12 +46,15 @@ export class RedisProducer implements Producer {
     this.#backend = backend
   }
 
-  /** A demoted primary has written nothing, so its successor is asked at once. */
+  /** A primary that has become a replica has written nothing, so the new primary is asked at once. */
   use<Result> (fn: (queue: Queue) => Promise<Result>): Promise<Result> {
     return this.#useOnce(fn).catch((error) => isDemoted(error) ? this.#useOnce(fn) : Promise.reject(error))
   }
 
-  /** `addBulk` costs more than it saves, as ioredis copies every BullMQ script onto each pipeline. Corking gives one write too. */
+  /**
+   * `addBulk` costs more than it saves, because ioredis copies every BullMQ script onto each pipeline.
+   * Corking the socket sends the jobs in one write too.
+   */
   add (queue: Queue, jobs: NewJob[]): Promise<unknown> {
     if (!this.#isCorked) this.#cork()
     return jobs.length === 1 ? addOne(queue, jobs[0]!) : Promise.all(jobs.map((job) => addOne(queue, job)))
@@ -53,10 +64,11 @@ export class RedisProducer implements Producer {
     return listJobs(this.#client, queue, page)
   }
 
-  /** BullMQ would remove a finished job too. The second look goes in one write with the removal, so no worker comes between. */
+  /** BullMQ would remove a finished job too, so this looks at the state first. */
   async cancel (queue: Queue, id: string): Promise<boolean> {
-    const waits = async (): Promise<boolean> => ['waiting', 'prioritized', 'delayed'].includes(await queue.getJobState(id))
+    const waits = async (): Promise<boolean> => WAITING_STATES.includes(await queue.getJobState(id))
     if (!await waits()) return false
+    // The second look goes in one write with the removal, so that no worker comes between them.
     this.#cork()
     const [didWait, removed] = await Promise.all([waits(), queue.remove(id)])
     return didWait && removed === 1
@@ -81,9 +93,10 @@ export class RedisProducer implements Producer {
     return await this.#client.eval(SWAP_MARK, 1, queue.toKey(key), from ?? '', to, ms) === 1
   }
 
-  /** Answers come in order, so all that follows on this connection would be late too. */
+  /** Answers come in order, so every later one on this connection would be late too. */
   reset (): void {
-    if (isReady(this.#client)) this.#client.disconnect(true) // once, however many commands are late
+    // When many commands are late together, only the first finds the client ready.
+    if (isReady(this.#client)) this.#client.disconnect(true)
   }
 
   async close (): Promise<void> {
@@ -91,6 +104,7 @@ export class RedisProducer implements Producer {
     this.#client.disconnect()
   }
 
+  /** Holds back the socket's writes until the end of this tick. A Cluster has no single socket to hold. */
   #cork (): void {
     const { stream } = this.#client as Partial<Redis>
     this.#isCorked = true
@@ -102,24 +116,29 @@ export class RedisProducer implements Producer {
     }))
   }
 
-  /** Waiting for one attempt carries a request over the boot or a dropped connection, yet fails it soon in an outage. */
+  /**
+   * Waits for one attempt to connect, if there is no connection.
+   * That carries a request over the boot or a dropped connection, and still fails it soon in an outage.
+   */
   async #useOnce<Result> (fn: (queue: Queue) => Promise<Result>): Promise<Result> {
     const client = this.#client
-    if (client.status === 'ready' && !isReady(client)) await this.#nextChange() // it is only now closing
-    if (!isReady(client)) await this.#nextChange()
+    const isAboutToClose = client.status === 'ready' && !isReady(client)
+    if (isAboutToClose) await this.#untilReadyOrClosed()
+    if (!isReady(client)) await this.#untilReadyOrClosed()
     if (!isReady(client)) throw this.#backend.problem ?? new Error('Redis closed the connection')
     return fn(this.#queue)
   }
 
-  #nextChange (): Promise<void> {
+  #untilReadyOrClosed (): Promise<void> {
     const client = this.#client
-    return (this.#connecting ??= new Promise((resolve) => {
+    this.#nextChange ??= new Promise((resolve) => {
       const settle = (): void => {
         client.off('ready', settle).off('close', settle)
-        this.#connecting = undefined
+        this.#nextChange = undefined
         resolve()
       }
       client.on('ready', settle).on('close', settle)
-    }))
+    })
+    return this.#nextChange
   }
 }
