@@ -10,6 +10,8 @@ export class App {
   /** The options of the routes that were declared since the first registration, until the app is ready. */
   readonly declaredRoutes = new Set<RouteOptions>()
   readonly notFoundOptions: unknown[] = []
+  /** The scopes whose `register` had an option `middleware`, each with its value. */
+  readonly middlewareOptions = new Map<FastifyInstance, unknown>()
   readonly keepsHead = runtimeKeepsHead()
   readonly uses = new Set<Use>()
   hasMiddleware = false
@@ -19,8 +21,14 @@ export class App {
   constructor (scopes: FastifyInstance[]) {
     const root = scopes.at(-1)!
     const listContexts = collectContexts(root, (options) => this.notFoundOptions.push(options))
-    // Any other scope has either finished loading, or will inherit the hook from one of these.
-    for (const loading of scopes) loading.addHook('onRoute', (route) => { this.declaredRoutes.add(route) })
+    // Any other scope has either finished loading, or will inherit the hooks from one of these.
+    for (const loading of scopes) {
+      loading.addHook('onRoute', (route) => { this.declaredRoutes.add(route) })
+      loading.addHook('onRegister', (scope, options: object) => {
+        const { middleware }: { middleware?: unknown } = options
+        if (middleware !== undefined) this.middlewareOptions.set(scope, middleware)
+      })
+    }
     root.addHook('onReady', async () => {
       this.contexts = listContexts(this.declaredRoutes.size > 0)
       for (const use of this.uses) use(this.contexts, this)
