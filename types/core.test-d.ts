@@ -38,6 +38,7 @@ app.get('/', { config: { defer: { always: true, terminate: narrowHook } } }, (re
   expectTypeOf([...request.deferred]).toEqualTypeOf<DeferredCallback[]>()
   request.defer((_context: DeferContext) => {}, null, true)
   request.defer(async () => {}, { name: 'a', timeout: 1 })
+  request.defer(async () => {}, { label: 'receipt' })
   // @ts-expect-error a promise is work that has already started
   request.defer(Promise.resolve())
   // @ts-expect-error undefined is not the same as no argument

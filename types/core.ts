@@ -36,6 +36,8 @@ export type DeferredFunction<Result extends Outcome = Outcome> = (context: Defer
 export interface CallbackOptions {
   /** Of several waiting callbacks with one name, only the last runs. */
   name?: string | null
+  /** What reports and traces call the callback if it has no name. Unlike a name, it replaces nothing. */
+  label?: string
   /** Run on failure too. Overrides the route and the scope. */
   always?: boolean
   /** Milliseconds that this callback may take; `0` is no limit. */
@@ -84,7 +86,7 @@ export type TerminateHook<Request = AnyRequest, Reply = AnyReply> = {
 }['hook']
 
 export interface ErrorDetails<Request = AnyRequest> {
-  /** The name of the callback, hook or job. */
+  /** The name of the callback, hook or job, or else the callback's label. */
   name: string | undefined
   request: Request
   /** Only for a job. Its `payload` is not enumerable, so logging these details does not show it. */

@@ -8,6 +8,7 @@ import { Enclosure, type Transaction } from './transaction'
 
 const rules: is.Rules<types.CallbackOptions> = {
   name: { takes: 'a string or null', accepts: (value) => value === null || typeof value === 'string' },
+  label: is.string,
   always: is.boolean,
   timeout: is.timeout
 }
@@ -38,6 +39,7 @@ export class DeferredCallback implements types.DeferredCallback {
   context!: AsyncResource
   #holder!: CallbackHolder
   #name: string | undefined
+  #label: string | undefined
   #always: boolean | undefined
   #enclosure: Enclosure | undefined
 
@@ -53,6 +55,7 @@ export class DeferredCallback implements types.DeferredCallback {
     } else if (options !== undefined && options !== null) {
       const checked = is.checkOptions('The second argument of defer(), if not a name,', options, rules, InvalidArgument)
       this.#name = checked.name ?? undefined
+      this.#label = checked.label
       this.#always = checked.always
       this.timeout = checked.timeout
     }
@@ -65,6 +68,10 @@ export class DeferredCallback implements types.DeferredCallback {
 
   get callbackName (): string | undefined {
     return this.#name
+  }
+
+  get reportedName (): string | undefined {
+    return this.#name ?? this.#label
   }
 
   always (flag = true): this {

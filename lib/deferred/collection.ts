@@ -11,6 +11,7 @@ export interface CollectionOwner {
   /** Joins a new callback to the collection, or throws to refuse it. */
   accept (callback: DeferredCallback): void
   onSkipped (callback: DeferredCallback): void
+  onReplaced (callback: DeferredCallback): void
   invoke (predicate: Predicate): Promise<void>
 }
 
@@ -99,6 +100,7 @@ export class Collection implements types.DeferredCallbackCollection, CallbackHol
       const successor = this.#names === undefined ? undefined : this.#successorOf(callback)
       const open = waits && counts ? (successor ?? callback).openTransaction : undefined
       if (open !== undefined) return open
+      if (successor !== undefined) this.#owner.onReplaced(callback)
       if (successor !== undefined || !counts || predicate?.(callback) === false) {
         callback.cancel()
       } else if (callback.state === 'waiting') { // unless the predicate cancelled it

@@ -14,7 +14,7 @@ const channel = tracingChannel('fastify-defer.callback')
 /** A callback or a terminate hook. */
 export interface Task {
   readonly fn: DeferredFunction
-  readonly callbackName: string | undefined
+  readonly reportedName: string | undefined
   readonly context: AsyncResource
   readonly timeout?: number | undefined
   readonly delegate?: Delegate | undefined
@@ -22,8 +22,8 @@ export interface Task {
   readonly hook?: Function
 }
 
-export function labelOf ({ fn, hook = fn, callbackName, delegate }: Task): Label {
-  return delegate === undefined ? { callback: callbackName, function: functionName(hook) } : delegate.label()
+export function labelOf ({ fn, hook = fn, reportedName, delegate }: Task): Label {
+  return delegate === undefined ? { callback: reportedName, function: functionName(hook) } : delegate.label()
 }
 
 export interface Continuation {
@@ -93,7 +93,7 @@ export class Call implements DeferContext {
 
   /** The trace ends with the verdict, so a task that never settles leaves no open span. */
   #trace (fn: DeferredFunction): unknown {
-    const message = { name: this.#task.callbackName, request: this.#caller.source.request }
+    const message = { name: this.#task.reportedName, request: this.#caller.source.request }
     return channel.tracePromise(() => untilAborted(this.signal, () => fn(this)), message)
   }
 

@@ -112,6 +112,10 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
     else delegate.onEnded?.('skipped')
   }
 
+  onReplaced (callback: DeferredCallback): void {
+    this.source.log.debug(labelOf(callback), 'a deferred callback was replaced by a later one with the same name')
+  }
+
   /** Adds terminate hooks, which run before those that it has already. */
   addHooks (hooks: readonly TerminateHook[]): void {
     if (hooks.length === 0) return
@@ -223,7 +227,7 @@ export class Run implements CollectionOwner, Caller, SlotWaiter, Unfinished {
     const hook = this.hooks.shift()!
     this.hooksBegun = this.hooks.length > 0
     if (!this.hooksBegun) this.hooks = undefined
-    return { fn: (context) => this.source.callHook!(hook, context), hook, callbackName: hook.name || undefined, context: this.hookContext! }
+    return { fn: (context) => this.source.callHook!(hook, context), hook, reportedName: hook.name || undefined, context: this.hookContext! }
   }
 
   /** Returns true if the next task need not wait for this one. */
