@@ -52,6 +52,30 @@ test('a decorator that is called without its request or app says so', async (t) 
   for (const name of ['defer', 'dispatch']) t.match((await app.inject(`/${name}`)).json(), { code: 'FST_DEFER_INVALID_ARGUMENT', message: `Write request.${name}(...)` })
 })
 
+test('a promise in the place of a function is refused, and its rejection does not end the process', async (t) => {
+  const source = `
+    const deferPlugin = require('fastify-defer')
+    const fail = () => Promise.reject(new Error('the mailer is down'))
+    const mistakes = [
+      (request) => request.defer(fail()),
+      (request) => request.defer([fail(), fail()]),
+      () => deferPlugin.runWithDefer(fail()),
+      () => deferPlugin.deferTransaction(fail())
+    ]
+    const app = require('fastify')().register(deferPlugin)
+    app.get('/:index', async (request) => mistakes[request.params.index](request))
+    for (const index of mistakes.keys()) app.inject('/' + index).then((response) => console.log(response.json().code))
+  `
+  const { code, stdout } = await startNode(t, ['--eval', source]).exited
+  t.equal(code, 0)
+  t.equal(stdout, 'FST_DEFER_INVALID_ARGUMENT\n'.repeat(4))
+})
+
+test('a query builder that is passed to defer by mistake is not started', async (t) => {
+  const query = { then: () => t.fail('the query has started') }
+  t.throws(() => new deferPlugin.DeferredCallback(query), { code: 'FST_DEFER_INVALID_ARGUMENT' })
+})
+
 test('@fastify/request-context after ambient fails the boot with the remedy', async (t) => {
   for (const plugin of [fastifyRequestContext, async (child) => { await child.register(fastifyRequestContext) }]) {
     const app = await buildApp(t, { ambient: true })

@@ -45,6 +45,7 @@ export class DeferredCallback implements types.DeferredCallback {
 
   constructor (fn: types.DeferredFunction, options?: types.CallbackOptions | string | null, always?: boolean) {
     if (typeof fn !== 'function') {
+      is.ignoreRejections(fn)
       const remedy = isThenable(fn) ? ' The work has already started: pass () => work(), not work().' : ''
       throw new InvalidArgument(`defer() takes a function, but got ${is.describe(fn)}.${remedy}`)
     }

@@ -1,5 +1,5 @@
-import { inspect } from 'node:util'
-import { isThenable, MAX_DELAY } from './async'
+import { inspect, types } from 'node:util'
+import { isThenable, MAX_DELAY, noop } from './async'
 import { InvalidArgument, InvalidOption } from './errors'
 
 export interface Rule {
@@ -77,7 +77,18 @@ export function describe (value: unknown): string {
   return typeof value === 'object' && value !== null ? 'an object' : inspect(value)
 }
 
+/**
+ * Nobody will await a promise that we refuse, so its rejection would end the process.
+ * Other thenables are left alone, because a query builder starts its work when `then` is called.
+ */
+export function ignoreRejections (refused: unknown): void {
+  for (const value of toList(refused)) {
+    if (types.isPromise(value)) value.catch(noop)
+  }
+}
+
 function complaint (subject: string, value: unknown, rule: Rule): string {
+  ignoreRejections(value)
   return `${subject} takes ${rule.takes}, but got ${(rule.describe ?? describe)(value)}.`
 }
 
