@@ -9,6 +9,7 @@ const middlewarePlugin = require('fastify-defer/middleware')
 const queuePlugin = require('fastify-defer/queue')
 const { bareApp, buildApp } = require('./helpers/app')
 const { startNode } = require('./helpers/child')
+const { listen } = require('./helpers/client')
 
 test('config.middleware without the plugin, and config.middlewares with it, get one warning', async (t) => {
   const warnings = t.capture(process, 'emitWarning')
@@ -74,6 +75,21 @@ test('a promise in the place of a function is refused, and its rejection does no
 test('a query builder that is passed to defer by mistake is not started', async (t) => {
   const query = { then: () => t.fail('the query has started') }
   t.throws(() => new deferPlugin.DeferredCallback(query), { code: 'FST_DEFER_INVALID_ARGUMENT' })
+})
+
+test('a callback or a collection that a handler returns by mistake shows the client none of its fields', async (t) => {
+  const app = await buildApp(t)
+  const schema = { response: { 200: { type: 'object', additionalProperties: true } } }
+  const returnCallback = async (request) => request.defer(() => {}, { name: 'receipt', timeout: 5 })
+  app.get('/callback', returnCallback)
+  app.get('/with-schema', { schema }, returnCallback)
+  app.get('/collection', async (request) => request.defer())
+
+  const url = await listen(app)
+  for (const path of ['/callback', '/with-schema', '/collection']) {
+    const response = await fetch(url + path)
+    t.equal(await response.text(), '{}', path)
+  }
 })
 
 test('@fastify/request-context after ambient fails the boot with the remedy', async (t) => {

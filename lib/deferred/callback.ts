@@ -94,6 +94,11 @@ export class DeferredCallback implements types.DeferredCallback {
     this.#holder.onSkipped(this)
   }
 
+  /** A handler such as `async (request) => request.defer(fn)` sends the callback to its client. */
+  toJSON (): object {
+    return {}
+  }
+
   /** Ties it to a collection, and to the async context and the transactions of the code that is running. */
   join (holder: CallbackHolder, alwaysByDefault: boolean, owner: Owner): void {
     this.state = 'waiting'
