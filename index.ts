@@ -12,7 +12,7 @@ const fastifyDefer = Object.assign(plugin, {
   defer,
   deferTransaction,
   runWithDefer,
-  DeferredCallback: DeferredCallback as new (fn: types.DeferredFunction, options?: types.CallbackOptions | string | null, always?: boolean) => types.DeferredCallback,
+  DeferredCallback: DeferredCallback as new (fn: types.DeferredWork, options?: types.CallbackOptions | string | null, always?: boolean) => types.DeferredCallback,
   DeferredCallbackCollection: DeferredCallbackCollection as new () => types.DeferredCallbackCollection
 })
 

@@ -39,6 +39,9 @@ app.get('/', { config: { defer: { always: true, terminate: narrowHook } } }, (re
   request.defer((_context: DeferContext) => {}, null, true)
   request.defer(async () => {}, { name: 'a', timeout: 1 })
   request.defer(async () => {}, { label: 'receipt' })
+  request.defer([async () => {}, ({ outcome }) => expectTypeOf(outcome.statusCode).toBeNumber()], 'both')
+  // @ts-expect-error a list holds functions, not promises
+  request.defer([Promise.resolve()])
   // @ts-expect-error a promise is work that has already started
   request.defer(Promise.resolve())
   // @ts-expect-error undefined is not the same as no argument

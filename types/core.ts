@@ -33,6 +33,11 @@ export interface DeferContext<Result extends Outcome = Outcome> {
 
 export type DeferredFunction<Result extends Outcome = Outcome> = (context: DeferContext<Result>) => unknown
 
+/** A function, or a list of functions that run side by side as one callback. */
+export type DeferredWork<Result extends Outcome = Outcome> =
+  | DeferredFunction<Result>
+  | ReadonlyArray<DeferredFunction<Result>>
+
 export interface CallbackOptions {
   /** Of several waiting callbacks with one name, only the last runs. */
   name?: string | null
@@ -61,8 +66,8 @@ export interface DeferredCallback {
 export interface DeferredCallbackCollection extends Iterable<DeferredCallback> {
   /** The number of waiting callbacks. Those that share a name count as one. */
   readonly size: number
-  add (fn: DeferredFunction, options?: CallbackOptions): DeferredCallback
-  add (fn: DeferredFunction, name: string | null | undefined, always?: boolean): DeferredCallback
+  add (fn: DeferredWork, options?: CallbackOptions): DeferredCallback
+  add (fn: DeferredWork, name: string | null | undefined, always?: boolean): DeferredCallback
   /** Stops every waiting callback with this name. */
   forget (name: string): void
   first (): DeferredCallback | undefined
@@ -76,8 +81,8 @@ export interface Defer<Result extends Outcome = Outcome> {
   /** Returns the collection of waiting callbacks. */
   (): DeferredCallbackCollection
   /** Runs `fn` after the response, if the request succeeded. */
-  (fn: DeferredFunction<Result>, options?: CallbackOptions): DeferredCallback
-  (fn: DeferredFunction<Result>, name: string | null | undefined, always?: boolean): DeferredCallback
+  (fn: DeferredWork<Result>, options?: CallbackOptions): DeferredCallback
+  (fn: DeferredWork<Result>, name: string | null | undefined, always?: boolean): DeferredCallback
 }
 
 // Taken from a method so that a hook may declare the narrower request type of its own route.

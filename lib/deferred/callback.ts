@@ -4,6 +4,7 @@ import { isThenable } from '../support/async'
 import { InvalidArgument } from '../support/errors'
 import * as is from '../support/validate'
 import type { Owner } from './owner'
+import { sideBySide } from './side-by-side'
 import { Enclosure, type Transaction } from './transaction'
 
 const rules: is.Rules<types.CallbackOptions> = {
@@ -11,6 +12,20 @@ const rules: is.Rules<types.CallbackOptions> = {
   label: is.string,
   always: is.boolean,
   timeout: is.timeout
+}
+
+/** Throws unless `work` is a list of functions. */
+function fromList (work: unknown): types.DeferredFunction {
+  const isList = Array.isArray(work)
+  const items = isList ? [...work] : [work]
+  const position = items.findIndex((item) => typeof item !== 'function')
+  if (position === -1) return sideBySide(items)
+
+  is.ignoreRejections(items)
+  const refused = items[position]
+  const where = isList ? ` at index ${position} of its list` : ''
+  const remedy = isThenable(refused) ? ' The work has already started: pass () => work(), not work().' : ''
+  throw new InvalidArgument(`defer() takes a function, but got ${is.describe(refused)}${where}.${remedy}`)
 }
 
 /** Stands behind a callback that only holds a job's place in the list. It accounts for the job by itself. */
@@ -43,13 +58,8 @@ export class DeferredCallback implements types.DeferredCallback {
   #always: boolean | undefined
   #enclosure: Enclosure | undefined
 
-  constructor (fn: types.DeferredFunction, options?: types.CallbackOptions | string | null, always?: boolean) {
-    if (typeof fn !== 'function') {
-      is.ignoreRejections(fn)
-      const remedy = isThenable(fn) ? ' The work has already started: pass () => work(), not work().' : ''
-      throw new InvalidArgument(`defer() takes a function, but got ${is.describe(fn)}.${remedy}`)
-    }
-    this.fn = fn
+  constructor (work: types.DeferredWork, options?: types.CallbackOptions | string | null, always?: boolean) {
+    this.fn = typeof work === 'function' ? work : fromList(work)
 
     if (typeof options === 'string') {
       this.#name = options

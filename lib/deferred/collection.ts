@@ -33,7 +33,7 @@ export class Collection implements types.DeferredCallbackCollection, CallbackHol
     return [...this].length
   }
 
-  add (fn: types.DeferredFunction, options?: types.CallbackOptions | string | null, always?: boolean): DeferredCallback {
+  add (fn: types.DeferredWork, options?: types.CallbackOptions | string | null, always?: boolean): DeferredCallback {
     return this.push(new DeferredCallback(fn, options, always))
   }
 
