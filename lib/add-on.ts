@@ -10,7 +10,7 @@ import { MissingCore } from './support/errors'
 
 // What middleware/ and queue/ may ask of the core. None of it is public.
 
-export { currentRun } from './ambient'
+export { currentRun, noScopeError } from './ambient'
 export { runCommand } from './command'
 export { DeferredCallback, type Delegate } from './deferred/callback'
 export { dropHeaders, removeHeader, type HeaderKind } from './hold/headers'

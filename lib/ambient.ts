@@ -8,7 +8,7 @@ import { exchangeOf, routeOf } from './http/hooks'
 import { settingsOf } from './http/route'
 import { Scoped } from './http/scope'
 import type { Run } from './run/run'
-import { NoScope, RequestContextTooLate } from './support/errors'
+import { ContextLost, NoScope, RequestContextTooLate } from './support/errors'
 
 // How the bare `defer()` finds the request or command that it was called in.
 
@@ -21,6 +21,8 @@ const requestContexts: RequestContext[] = [ownRequestContext]
 
 /** The scopes in which the app left it to us to register @fastify/request-context. */
 const registeredByUs = new Scoped(() => true)
+
+let openAppsWithAmbient = 0
 
 /** The innermost command, and the request that was current when it began. */
 const commands = new AsyncLocalStorage<{ run: Run, request: AnyRequest | undefined }>()
@@ -80,6 +82,8 @@ async function registerRequestContext (fastify: FastifyInstance): Promise<void> 
 
 export async function enableAmbient (fastify: FastifyInstance): Promise<void> {
   if (!fastify.hasRequestDecorator('requestContext')) await registerRequestContext(fastify)
+  openAppsWithAmbient++
+  fastify.addHook('onClose', async () => { openAppsWithAmbient-- })
   // The app's own registration may open its store at any of these.
   fastify.addHook('onRequest', deferAmbient).addHook('preValidation', deferAmbient).addHook('preHandler', deferAmbient)
 }
@@ -98,6 +102,12 @@ export function currentRun (): Run | undefined {
   return request !== undefined && request !== command?.request ? exchangeOf(request).run : command?.run
 }
 
+/** The error for a call of the bare `defer()` or `dispatch()` that found no request or command. */
+export function noScopeError (method: 'defer' | 'dispatch', remedyOutsideRequests: string): Error {
+  if (openAppsWithAmbient > 0) return new ContextLost(method, method)
+  return new NoScope(`${method}()`, remedyOutsideRequests)
+}
+
 export function withCurrentRun<Result> (run: Run, fn: () => Result): Result {
   return commands.run({ run, request: currentRequest() }, fn)
 }
@@ -105,6 +115,6 @@ export function withCurrentRun<Result> (run: Run, fn: () => Result): Result {
 /** Defers work to the end of the current request or `runWithDefer`, from any module. */
 export const defer = function defer (fn?: DeferredFunction, name?: string, always?: boolean) {
   const run = currentRun()
-  if (run === undefined) throw new NoScope('defer()', 'runWithDefer()')
+  if (run === undefined) throw noScopeError('defer', 'runWithDefer()')
   return arguments.length === 0 ? run.callbacks : run.callbacks.add(fn!, name, always)
 } as Defer

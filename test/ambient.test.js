@@ -4,6 +4,7 @@ const { AsyncLocalStorage } = require('node:async_hooks')
 const { test } = require('tap')
 const { fastifyRequestContext, requestContext } = require('@fastify/request-context')
 const deferPlugin = require('fastify-defer')
+const { dispatch } = require('fastify-defer/queue')
 const { bareApp, buildApp, call, counts, latch, never, nextTurn } = require('./helpers/app')
 const { listen } = require('./helpers/client')
 
@@ -17,6 +18,41 @@ test('without a scope defer() throws and names both remedies', async (t) => {
   app.get('/', async () => defer(() => {}))
   t.match((await call(app)).json(), noScope)
   t.notOk(app.hasRequestDecorator('requestContext'), 'context tracking stays off')
+})
+
+test('in a listener of an upload, defer() and dispatch() say that the context was lost', async (t) => {
+  const app = await buildApp(t, { ambient: true })
+  await app.register(require('@fastify/multipart'))
+  const messageOf = (fn) => {
+    try {
+      fn()
+    } catch ({ code, message }) {
+      return `${code}: ${message}`
+    }
+  }
+  app.post('/', async (request) => {
+    const { file } = await request.file()
+    return new Promise((resolve) => {
+      file.resume().on('end', () => {
+        request.defer(() => {})
+        resolve({ defer: messageOf(() => defer(() => {})), dispatch: messageOf(() => dispatch('work')) })
+      })
+    })
+  })
+
+  const body = new FormData()
+  body.set('file', new Blob([Buffer.alloc(100_000)]))
+  const response = await fetch(await listen(app), { method: 'POST', body })
+  const messages = await response.json()
+  await app.drainDeferred()
+
+  t.match(messages.defer, /^FST_DEFER_NO_SCOPE: .*context was lost.*event listener; request\.defer\(\) works there/)
+  t.match(messages.dispatch, /^FST_DEFER_NO_SCOPE: .*request\.dispatch\(\) works there/)
+  t.notMatch(messages.defer, /ambient: true/)
+  t.strictSame(counts(app), { completed: 1 }, 'request.defer does work there')
+
+  await app.close()
+  t.throws(() => defer(() => {}), noScope, 'once that app has closed, the advice is to turn the option on')
 })
 
 test('defer() finds its own request among concurrent ones, from callbacks and hooks too', async (t) => {

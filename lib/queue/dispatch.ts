@@ -1,6 +1,6 @@
 import type { AppDispatchOptions, DispatchOptions, JobHandle } from '../../types/queue'
-import { currentRun, Scoped, type DeferredCallback, type Run, type RunSource, type Settings } from '../add-on'
-import { InvalidArgument, NoScope } from '../support/errors'
+import { currentRun, noScopeError, Scoped, type DeferredCallback, type Run, type RunSource, type Settings } from '../add-on'
+import { InvalidArgument } from '../support/errors'
 import { NoQueue } from './errors'
 import { createJob, type Job } from './job'
 import type { Definitions } from './options'
@@ -82,7 +82,7 @@ export const dispatchers = new Scoped<{ dispatcher?: Dispatcher }>(() => ({}))
 /** Has a job run if the current request, command or job succeeds, from any module. */
 export function dispatch (name: string, payload?: unknown, options?: DispatchOptions): JobHandle {
   const run = currentRun()
-  if (run === undefined) throw new NoScope('dispatch()', 'app.runWithDefer(), or call app.dispatch()')
+  if (run === undefined) throw noScopeError('dispatch', 'app.runWithDefer(), or call app.dispatch()')
   const dispatcher = run.source.scope && dispatchers.chain(run.source.scope).at(-1)?.dispatcher
   if (dispatcher === undefined) throw new NoQueue()
   return dispatcher.dispatch(run, dispatcher.createJob(name, payload, options))

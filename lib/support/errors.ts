@@ -19,6 +19,13 @@ export const NoScope = createError<[string, string]>(
   '%s found no current request or command. In a request, register fastify-defer with { ambient: true }; elsewhere, wrap the code in %s.'
 )
 
+export const ContextLost = createError<[string, string]>(
+  'FST_DEFER_NO_SCOPE',
+  "%s() found no current request, although the option 'ambient' is on. Most likely the async context was lost, " +
+  'as it is in an event listener; request.%s() works there. Otherwise check that the option holds for this route, ' +
+  'or outside a request wrap the code in app.runWithDefer().'
+)
+
 export const RequestContextTooLate = createError(
   'FST_DEFER_INVALID_OPTION',
   "@fastify/request-context was registered after fastify-defer, whose option 'ambient' had registered it already. Register it before fastify-defer: with @fastify/autoload, put both in one file."
