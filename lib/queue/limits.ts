@@ -8,5 +8,9 @@ export const limits = {
   /** The pause after a failure to connect, to wait for a job, to fetch one or to record one. */
   retryDelay: 1_000,
   /** How long the server may take to answer a check or a new connection. */
-  answerTimeout: 10_000
+  answerTimeout: 10_000,
+  /** How often a lasting fault is logged again. */
+  reminderInterval: 300_000,
+  /** How long a server has to be back for its next error to be logged as a new outage. */
+  recoveryTime: 5_000
 }

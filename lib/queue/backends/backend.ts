@@ -5,6 +5,7 @@ import { logProblem, type Source } from '../../add-on'
 import type { StoredJob } from '../format'
 import type { Page } from '../stores/store'
 import { loadBullMq } from './peers'
+import { ProblemLog } from './problem-log'
 
 export interface NewJob extends StoredJob {
   /** With telemetry, this runs a function in the async context of the job's `dispatch`. */
@@ -81,12 +82,15 @@ export abstract class Backend {
   /** Errors that are not worth a log line. */
   protected abstract readonly noise: RegExp | undefined
   readonly #log: Logger
+  readonly #problemLog: ProblemLog
   #problem: Error | undefined
   #isClosed = false
+  #hasRecovered = (): boolean => true
 
   constructor (driver: string, log: Logger) {
     this.bullMq = loadBullMq(driver)
     this.#log = log
+    this.#problemLog = new ProblemLog(log)
   }
 
   abstract openProducer (telemetry: Telemetry | undefined, timeout: number): Producer
@@ -113,7 +117,13 @@ export abstract class Backend {
     logProblem({ log: this.#log } as Source, 'warn', {}, `fastify-defer: ${message}`)
   }
 
-  /** Why the server cannot be reached at present. */
+  /** Logs an error that concerns one job, and so says nothing about the server. */
+  logRefusal (error: Error): void {
+    const fields = { err: this.redact(error) }
+    logProblem({ log: this.#log } as Source, 'error', fields, `fastify-defer: ${this.name} refused a job's result`)
+  }
+
+  /** What is wrong with the server at present. */
   get problem (): Error | undefined {
     return this.#problem
   }
@@ -127,16 +137,22 @@ export abstract class Backend {
     return Object.assign(new Error(message), { code: error.code })
   }
 
-  /** An outage repeats its error with every reconnection, so only a change is logged. */
+  /** Takes every error of the server or of a connection to it. */
   readonly onProblem = (error: Error): void => {
     if (this.#isClosed || this.noise?.test(error.message) === true) return
-    const err = this.redact(error)
-    if (err.message !== this.#problem?.message) logProblem({ log: this.#log } as Source, 'error', { err }, `fastify-defer: ${this.name} error`)
-    this.#problem = err
+    this.#problem = this.redact(error)
+    this.#problemLog.report(this.name, this.#problem)
   }
 
+  /** Takes every sign that the server works. */
   onConnected (): void {
-    if (this.#problem !== undefined) this.#log.info(`fastify-defer: ${this.name} is back`)
+    if (this.#problem === undefined || !this.#hasRecovered()) return
     this.#problem = undefined
+    this.#problemLog.reportRecovery(this.name)
+  }
+
+  /** For a worker, a connection is not enough: the server is back only when `hasRecovered` agrees. */
+  judgeRecoveryBy (hasRecovered: () => boolean): void {
+    this.#hasRecovered = hasRecovered
   }
 }
