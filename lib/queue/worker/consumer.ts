@@ -37,12 +37,14 @@ export class Consumer {
     this.#options = { runRetryDelay: limits.retryDelay, ...options, autorun: false }
     this.#owner = owner
     this.#Worker = defineGuardedWorker(backend)
+    backend.judgeRecoveryBy(() => this.isHealthy)
     this.#open(undefined)
     this.#run().catch(backend.onProblem)
   }
 
   get isHealthy (): boolean {
-    return !this.#isStopped && this.#supervisor?.hasPassed === true && this.#worker.canFetch && this.#link.isUp
+    const isConnected = this.#supervisor?.hasPassed === true && this.#link.isUp
+    return !this.#isStopped && isConnected && this.#worker.isWorking
   }
 
   /** Takes no more jobs. A fetch that is under way may still bring one. */
@@ -71,7 +73,7 @@ export class Consumer {
       this.#worker = new this.#Worker(link, {
         process: (job, token) => owner.process(job, token),
         onFailed: (job, error) => owner.onFailed(job, error),
-        onRecovered: () => this.#supervisor!.hasPassed && backend.onConnected()
+        onRecovered: () => backend.onConnected()
       })
     } catch (error) {
       link.disconnect()
@@ -90,9 +92,8 @@ export class Consumer {
   async #run (): Promise<void> {
     await this.#startWhenUp()
     if (this.#isStopped) return
-    this.#backend.onConnected()
     this.#supervisor = new Supervisor(this.#backend, this.#link, () => {
-      if (this.#worker.canFetch) this.#backend.onConnected()
+      this.#backend.onConnected()
       this.#owner.onChecked()
     })
     await this.#worker.run()

@@ -7,9 +7,12 @@ import { limits } from '../limits'
 /** BullMQ takes `undefined` for "no next job", although its types do not say so. */
 const NO_JOB = undefined as unknown as StoredJob
 
+/** What a worker does again and again. A job stands for the recording of its result. */
+type Step = 'wait' | 'fetch' | StoredJob
+
 export interface GuardedWorker extends BullWorker {
-  /** Whether its last fetch succeeded. */
-  readonly canFetch: boolean
+  /** Whether its last wait and its last fetch succeeded, and no result is waiting to be recorded again. */
+  readonly isWorking: boolean
   /** Resolves when no fetch is under way, and the result of every job is recorded. */
   whenIdle (): Promise<void>
 }
@@ -18,7 +21,7 @@ export interface WorkerHooks {
   readonly process: Processor
   /** An attempt's failure has been recorded. */
   onFailed (job: StoredJob, error: Error): void
-  /** A fetch has succeeded after one that failed. */
+  /** A step that was failing has succeeded. */
   onRecovered (): void
 }
 
@@ -29,7 +32,7 @@ export function pauseBeforeRetry (): Promise<void> {
 }
 
 /**
- * Extends BullMQ's `Worker` so that it backs off from errors and records every result.
+ * Extends BullMQ's `Worker` so that it knows which of its steps fail, backs off from them, and records every result.
  * The class is made in a function, because BullMQ is loaded only when there is a `connection`.
  */
 export function defineGuardedWorker (backend: Backend): GuardedWorkerClass {
@@ -38,7 +41,8 @@ export function defineGuardedWorker (backend: Backend): GuardedWorkerClass {
 
   return class extends Worker implements GuardedWorker {
     readonly #hooks: WorkerHooks
-    #canFetch = true
+    /** Until the first fetch has succeeded, it is not known that the worker can fetch. */
+    readonly #failing = new Set<Step>(['fetch'])
     /** The number of fetches under way, and of jobs whose result is not yet recorded. */
     #busy = 0
     #onIdle = noop
@@ -46,10 +50,15 @@ export function defineGuardedWorker (backend: Backend): GuardedWorkerClass {
     constructor (link: WorkerLink, hooks: WorkerHooks) {
       super(backend.queueName, hooks.process, link.options, link.factory)
       this.#hooks = hooks
+
+      // The worker's own method for waiting is private and hides its errors, so this wraps the public one that it calls.
+      const server = this.getBackend()
+      const waitForJob = server.waitForJob.bind(server)
+      server.waitForJob = (seconds) => this.#attempt('wait', waitForJob(this.#secondsToWait(seconds)))
     }
 
-    get canFetch (): boolean {
-      return this.#canFetch
+    get isWorking (): boolean {
+      return this.isRunning() && this.#failing.size === 0
     }
 
     async whenIdle (): Promise<void> {
@@ -62,27 +71,19 @@ export function defineGuardedWorker (backend: Backend): GuardedWorkerClass {
     }
 
     override processJob (...args: Parameters<BullWorker['processJob']>): Promise<void | StoredJob> {
+      // A worker with a backlog does not wait again, so it would never find out that a failure to wait is over.
+      this.#onPassed('wait')
       return this.#countAsBusy(super.processJob(...args))
     }
 
-    protected override async moveToActive (token: string, name?: string): Promise<StoredJob> {
+    protected override moveToActive (token: string, name?: string): Promise<StoredJob> {
       // A close ends the worker's wait for a job, and BullMQ would then fetch once more.
-      if (this.#isClosing) return NO_JOB
-      try {
-        const job = await this.#countAsBusy(super.moveToActive(token, name))
-        if (!this.#canFetch) this.#hooks.onRecovered()
-        this.#canFetch = true
-        return job
-      } catch (error) {
-        this.#canFetch = false
-        // BullMQ would at once repeat a fetch that the server refuses, as a full Redis does.
-        if (!this.#isClosing) await pauseBeforeRetry()
-        throw error
-      }
+      if (this.#isClosing) return Promise.resolve(NO_JOB)
+      return this.#attempt('fetch', this.#countAsBusy(super.moveToActive(token, name)))
     }
 
-    protected override handleCompleted (result: unknown, job: StoredJob, token: string, ...rest: []): Promise<StoredJob> {
-      return this.#record(() => super.handleCompleted(result, job, token, ...rest), noop)
+    protected override handleCompleted (value: unknown, job: StoredJob, token: string, ...rest: []): Promise<StoredJob> {
+      return this.#record(job, () => super.handleCompleted(value, job, token, ...rest), noop)
     }
 
     protected override handleFailed (error: Error, job: StoredJob, token: string, ...rest: []): Promise<StoredJob> {
@@ -91,11 +92,28 @@ export function defineGuardedWorker (backend: Backend): GuardedWorkerClass {
         const wasAnnounced = job.attemptsMade !== attemptsBefore
         if (!wasAnnounced) this.#hooks.onFailed(job, error)
       }
-      return this.#record(() => super.handleFailed(error, job, token, ...rest), onUnconfirmed)
+      return this.#record(job, () => super.handleFailed(error, job, token, ...rest), onUnconfirmed)
     }
 
     get #isClosing (): boolean {
       return this.closing !== undefined
+    }
+
+    /** Only a step that ends can show that a fault is over, so the waits are short while something fails. */
+    #secondsToWait (wanted: number): number {
+      return this.#failing.size === 0 ? wanted : Math.min(wanted, limits.retryDelay / 1_000)
+    }
+
+    async #attempt<Result> (step: 'wait' | 'fetch', work: Promise<Result>): Promise<Result> {
+      try {
+        const result = await work
+        this.#onPassed(step)
+        return result
+      } catch (error) {
+        // BullMQ would at once repeat a step that the server refuses, as a full Redis does.
+        if (!this.#isClosing) await this.#backOff(step, error as Error)
+        throw error
+      }
     }
 
     /**
@@ -105,17 +123,35 @@ export function defineGuardedWorker (backend: Backend): GuardedWorkerClass {
      * If only the server's answer was lost, the next try is refused and BullMQ emits no event.
      * `onUnconfirmed` is called in its place.
      */
-    async #record (write: () => Promise<StoredJob>, onUnconfirmed: () => void): Promise<StoredJob> {
-      for (let tries = 1; ; tries++) {
-        try {
-          return await write()
-        } catch (error) {
-          if (isRefusal(error) && tries > 1) onUnconfirmed()
-          else backend.onProblem(error as Error)
-          if (isRefusal(error) || this.#isClosing) return NO_JOB
-          await pauseBeforeRetry()
+    async #record (job: StoredJob, write: () => Promise<StoredJob>, onUnconfirmed: () => void): Promise<StoredJob> {
+      try {
+        return await write()
+      } catch (error) {
+        if (isRefusal(error)) {
+          const isRetry = this.#failing.has(job)
+          if (isRetry) onUnconfirmed()
+          else backend.logRefusal(error as Error)
+          return NO_JOB
         }
+        if (this.#isClosing) {
+          backend.onProblem(error as Error)
+          return NO_JOB
+        }
+        await this.#backOff(job, error as Error)
+        return await this.#record(job, write, onUnconfirmed)
+      } finally {
+        this.#onPassed(job)
       }
+    }
+
+    #backOff (step: Step, error: Error): Promise<void> {
+      this.#failing.add(step)
+      backend.onProblem(error)
+      return pauseBeforeRetry()
+    }
+
+    #onPassed (step: Step): void {
+      if (this.#failing.delete(step)) this.#hooks.onRecovered()
     }
 
     #countAsBusy<Result> (work: Promise<Result>): Promise<Result> {
