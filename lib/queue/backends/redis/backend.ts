@@ -1,91 +1,119 @@
 import type { Telemetry, WorkerOptions } from 'bullmq'
-import type { Redis, RedisOptions } from 'ioredis'
+import type { RedisOptions } from 'ioredis'
 import type { Logger } from '../../../../types/core'
 import { noop } from '../../../support/async'
+import { onDeadline } from '../../deadline'
+import { limits } from '../../limits'
 import { Backend, type Producer, type WorkerLink } from '../backend'
-import type { Target } from '../connection'
 import { loadIoredis } from '../peers'
-import { endForGood, isCluster, isDemoted, isReady, whenReady, type Client } from './client'
+import { isCluster, isDemoted, isReady, type Client } from './client'
+import { RedisLink } from './link'
+import { askSafely, createClient, givenOptions, type Purpose, type RedisTarget } from './options'
 import { RedisProducer } from './producer'
 
-const MAX_RECONNECT_DELAY = 500
+/** What ioredis takes from `reconnectOnError` to reconnect and then send the command again. */
+const RECONNECT_AND_RESEND = 2
 
-const retryStrategy = (attempt: number): number => Math.min(attempt * 50, MAX_RECONNECT_DELAY)
+/** Redis words this differently for each command and script. */
+const OUT_OF_MEMORY = 'OOM command not allowed'
+
+const FULL = `${OUT_OF_MEMORY}: Redis is full, so jobs can be neither stored nor run. ` +
+  'Raise its maxmemory, or delete other data. Do not let it evict keys, which would lose jobs.'
 
 export class RedisBackend extends Backend {
   readonly name = 'Redis'
   readonly keepsJsonAsText = false
   readonly queueName: string
   protected readonly password: RedisOptions['password']
-  /** The first follows from another error, which it would hide. A worker that meets the second starts again without INFO. */
+  /**
+   * A command that finds no connection only follows from another error, which it would hide.
+   * A worker that may not run INFO starts again without it.
+   */
   protected readonly noise = /enableOfflineQueue|NOPERM.*'info'/
-  /** The user's own options. */
-  readonly #options: RedisOptions
-  readonly #create: (required: RedisOptions) => Client
+  readonly #target: RedisTarget
 
-  /** A client of the user's is only copied, because storing and working each need settings of their own. */
-  constructor (target: Exclude<Target, { kind: 'postgres' }>, queueName: string, log: Logger) {
+  constructor (target: RedisTarget, queueName: string, log: Logger) {
     super('ioredis', log)
-    this.queueName = queueName
-    if (target.kind === 'options') {
-      const Client = loadIoredis()
-      this.#options = target.options
-      this.#create = (required) => new Client({ retryStrategy, ...target.options, ...required } as {})
-    } else if (isCluster(target.client)) {
-      const { client } = target
-      this.#options = client.options.redisOptions ?? {}
-      this.#create = ({ enableOfflineQueue, lazyConnect, ...required }) => client.duplicate([], { enableOfflineQueue, lazyConnect, redisOptions: { ...client.options.redisOptions, ...required } as {} })
-      // All the keys of a queue have to be in one slot.
-      if (!/\{.+\}/.test(queueName)) this.queueName = `{${queueName}}`
-    } else {
-      const { client } = target
-      this.#options = client.options
-      this.#create = (required) => client.duplicate({ db: client.condition?.select ?? client.options.db, ...required } as {})
-    }
-    this.password = this.#options.password
+    // A missing package has to fail the boot, and not the first connection.
+    if (target.kind === 'options') loadIoredis()
+    this.#target = target
+    this.password = givenOptions(target).password
+
+    // On a Cluster, all the keys of a queue have to be in one slot.
+    const isOnCluster = target.kind === 'client' && isCluster(target.client)
+    const hasHashTag = /\{.+\}/.test(queueName)
+    this.queueName = isOnCluster && !hasHashTag ? `{${queueName}}` : queueName
   }
 
   openProducer (telemetry: Telemetry | undefined): Producer {
-    // By default ioredis keeps commands until Redis is back, long after their request got its 503.
-    const client = this.#connect({ enableOfflineQueue: false, autoResendUnfulfilledCommands: false, maxRetriesPerRequest: 0 }, 1)
-    // Each of these would otherwise wait for, or depend on, the first connection.
-    const queue = new this.bullMq.Queue(this.queueName, { connection: client, telemetry, skipWaitingForReady: true, skipVersionCheck: true, skipMetasUpdate: true })
-    return new RedisProducer(client, queue.on('error', noop), this) // its errors are those of the client
+    const client = this.#connect('producer', noop)
+    const queue = new this.bullMq.Queue(this.queueName, {
+      connection: client,
+      telemetry,
+      // Each of these steps would wait for the first connection, or depend on it.
+      skipWaitingForReady: true,
+      skipVersionCheck: true,
+      skipMetasUpdate: true
+    })
+    // The queue only repeats the errors of its client.
+    queue.on('error', noop)
+    return new RedisProducer(client, queue, this)
   }
 
-  openWorkerLink (options: Partial<WorkerOptions>, _onTrouble: unknown, lastFailure: Error | undefined): WorkerLink {
-    const client = this.#connect({ enableOfflineQueue: true, maxRetriesPerRequest: null }, 2)
-    const clients = [client]
-    // BullMQ's worker opens a second connection, and leaves it open if its constructor then throws.
-    const duplicate = client.duplicate.bind(client) as (...args: unknown[]) => Client
-    client.duplicate = ((...args: unknown[]) => clients[clients.push(this.#guard(duplicate(...args))) - 1]) as never
-    return {
-      // The check needs INFO. Without it BullMQ takes Redis to be old, and times delays only to the second.
-      options: { ...options, connection: client, ...(lastFailure?.message.includes('NOPERM') && { skipVersionCheck: true }) },
-      get isUp () { return client.status === 'ready' },
-      // A write finds a replica too. BullMQ itself drops a blocking connection that is silent, but may then wait for ever for the next.
-      check: () => Promise.all([client.del(`bull:${this.queueName}:probe`), ...clients.slice(1).map(whenReady)]),
-      reconnect: () => clients.forEach((each) => each.status === 'end' ? each.connect().catch(noop) : each.disconnect(true)),
-      disconnect: () => clients.forEach(endForGood)
-    }
+  openWorkerLink (
+    given: Partial<WorkerOptions>,
+    onTrouble: (error: Error) => void,
+    lastFailure: Error | undefined
+  ): WorkerLink {
+    // The version check needs INFO. Without it BullMQ takes Redis to be old, and times delays only to the second.
+    const isInfoForbidden = lastFailure?.message.includes('NOPERM') === true
+    const options = isInfoForbidden ? { ...given, skipVersionCheck: true } : given
+    return new RedisLink(this.#connect('worker', onTrouble), (copy) => this.#watch(copy), this.queueName, options)
   }
 
-  /** `afterDemotion` is for ioredis: 1 to reconnect, 2 to send the command again as well. */
-  #connect (required: RedisOptions, afterDemotion: 1 | 2): Client {
-    const reconnectOnError = (error: Error): boolean | 1 | 2 => {
-      if (!isDemoted(error)) return this.#options.reconnectOnError?.(error) ?? false
-      this.onProblem(new Error('the server is read-only, as a replica is'))
-      return afterDemotion
-    }
-    const client = this.#guard(this.#create({ ...required, reconnectOnError, lazyConnect: false, disconnectTimeout: 0 }))
-    return client.on('ready', () => isReady(client) && this.onConnected())
+  override redact (error: Error): Error {
+    const redacted = super.redact(error)
+    return redacted.message.includes(OUT_OF_MEMORY) ? new Error(FULL) : redacted
   }
 
-  #guard (client: Client): Client {
-    return client.on('error', (error: Error & { command?: { name: string } }) => {
+  #connect (purpose: Purpose, onDemoted: (error: Error) => void): Client {
+    const given = givenOptions(this.#target)
+    const client = createClient(this.#target, purpose, (error) => {
+      // The user may ask for a new connection, but not for a resend: that would repeat a refused command for ever.
+      if (!isDemoted(error)) return Boolean(askSafely(() => given.reconnectOnError?.(error)))
+
+      const problem = new Error('the server is read-only, as a replica is')
+      this.onProblem(problem)
+      onDemoted(problem)
+      // The producer sends its command again by itself, if its request still waits.
+      return purpose === 'worker' ? RECONNECT_AND_RESEND : true
+    })
+    this.#watch(client)
+    return client
+  }
+
+  /** Logs what happens to a client's connections, and drops those that are of no use. */
+  #watch (client: Client): void {
+    client.on('error', (error: Error & { command?: { name: string } }) => {
       // ioredis would carry on in database 0.
-      if (error.command?.name === 'select') (client as Redis).stream.destroy()
+      if (error.command?.name === 'select' && !isCluster(client)) client.stream.destroy()
       this.onProblem(error)
+    })
+
+    // ioredis has no limit for a server that accepts the connection and then says nothing.
+    let cancelDeadline = noop
+    client.on('connect', () => {
+      const { answerTimeout } = limits
+      cancelDeadline()
+      cancelDeadline = onDeadline(answerTimeout, () => {
+        this.onProblem(new Error(`Redis did not answer within ${answerTimeout} ms, or is still loading its data`))
+        client.disconnect(true)
+      })
+    })
+    client.on('close', () => cancelDeadline())
+    client.on('ready', () => {
+      cancelDeadline()
+      if (isReady(client)) this.onConnected()
     })
   }
 }

@@ -1,26 +1,29 @@
 import type { Cluster, Redis } from 'ioredis'
-
-const kOnReady = Symbol('fastify-defer.onReady')
+import { noop } from '../../../support/async'
 
 export type Client = Redis | Cluster
 
-export const isCluster = (client: Client): client is Cluster => client.isCluster
+export function isCluster (client: Client): client is Cluster {
+  return client.isCluster
+}
 
-/** After a failover behind one address, the old primary keeps its clients and answers this for ever. */
-export const isDemoted = (error: Error): boolean => error.message.includes('READONLY')
+/** After a failover behind one address, the old primary keeps its clients and answers their writes with this error. */
+export function isDemoted (error: Error): boolean {
+  return error.message.includes('READONLY')
+}
 
+/** The status stays `ready` for a moment after the socket has been ended. */
 export function isReady (client: Client): boolean {
   return client.status === 'ready' && (isCluster(client) || client.stream.writable)
 }
 
-/** In an outage BullMQ waits to reconnect, and does so if the client ends meanwhile. Its retries would keep the process alive. */
-export function endForGood (client: Client): void {
-  client.connect = () => Promise.reject(new Error('the worker has closed'))
-  client.disconnect()
+/** ioredis ends a client, without asking its `retryStrategy`, when looking up the server's address fails or is cut. */
+export function reviveIfEnded (client: Client): void {
+  if (client.status === 'end') client.connect().catch(noop)
 }
 
-/** Only the latest check waits, so that an outage piles up no listeners. */
-export function whenReady (client: Client & { [kOnReady]?: () => void }): Promise<void> | undefined {
-  if (client[kOnReady] !== undefined) client.off('ready', client[kOnReady])
-  if (client.status !== 'ready') return new Promise((resolve) => { client.once('ready', client[kOnReady] = resolve) })
+/** In an outage BullMQ connects a client again when it ends, and those attempts would keep the process alive. */
+export function endForGood (client: Client): void {
+  client.connect = () => Promise.reject(new Error('the queue has closed'))
+  client.disconnect()
 }

@@ -4,7 +4,7 @@ import type { JobRecord } from '../../../../types/queue'
 import { nextMicrotask } from '../../../support/async'
 import type { Page } from '../../stores/store'
 import { addOne, type Backend, type NewJob, type Producer } from '../backend'
-import { isDemoted, isReady, type Client } from './client'
+import { endForGood, isDemoted, isReady, reviveIfEnded, type Client } from './client'
 import { listJobs } from './list'
 
 /** Sets a key to ARGV[2] for ARGV[3] milliseconds, if its value is still ARGV[1]. A missing key counts as empty. */
@@ -101,7 +101,7 @@ export class RedisProducer implements Producer {
 
   async close (): Promise<void> {
     await this.#queue.close()
-    this.#client.disconnect()
+    endForGood(this.#client)
   }
 
   /** Holds back the socket's writes until the end of this tick. A Cluster has no single socket to hold. */
@@ -122,6 +122,7 @@ export class RedisProducer implements Producer {
    */
   async #useOnce<Result> (fn: (queue: Queue) => Promise<Result>): Promise<Result> {
     const client = this.#client
+    reviveIfEnded(client)
     const isAboutToClose = client.status === 'ready' && !isReady(client)
     if (isAboutToClose) await this.#untilReadyOrClosed()
     if (!isReady(client)) await this.#untilReadyOrClosed()
@@ -133,11 +134,11 @@ export class RedisProducer implements Producer {
     const client = this.#client
     this.#nextChange ??= new Promise((resolve) => {
       const settle = (): void => {
-        client.off('ready', settle).off('close', settle)
+        client.off('ready', settle).off('close', settle).off('end', settle)
         this.#nextChange = undefined
         resolve()
       }
-      client.on('ready', settle).on('close', settle)
+      client.on('ready', settle).on('close', settle).on('end', settle)
     })
     return this.#nextChange
   }
