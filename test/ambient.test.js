@@ -48,7 +48,7 @@ test('in a listener of an upload, defer() and dispatch() say that the context wa
 
   t.match(messages.defer, /^FST_DEFER_NO_SCOPE: .*context was lost.*event listener; request\.defer\(\) works there/)
   t.match(messages.dispatch, /^FST_DEFER_NO_SCOPE: .*request\.dispatch\(\) works there/)
-  t.notMatch(messages.defer, /ambient: true/)
+  t.notMatch(messages.defer, /register/)
   t.strictSame(counts(app), { completed: 1 }, 'request.defer does work there')
 
   await app.close()

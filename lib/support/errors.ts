@@ -21,7 +21,7 @@ export const NoScope = createError<[string, string]>(
 
 export const ContextLost = createError<[string, string]>(
   'FST_DEFER_NO_SCOPE',
-  "%s() found no current request, although the option 'ambient' is on. Most likely the async context was lost, " +
+  '%s() found no current request, although { ambient: true } is set. Most likely the async context was lost, ' +
   'as it is in an event listener; request.%s() works there. Otherwise check that the option holds for this route, ' +
   'or outside a request wrap the code in app.runWithDefer().'
 )
