@@ -56,3 +56,11 @@ dispatch('defined', 1)
 app.deferQueue.list({ state: 'failed' }).then(([job]) => job?.name === 'defined' && expectTypeOf(job.result).toEqualTypeOf<number | undefined>())
 app.register(queuePlugin, { jobs: { plain () { return this.prefix.length }, defined: { handler () { return this.prefix.length } } }, worker: { concurrency: 2 } })
 expectTypeOf(app.deferQueue.worker?.isHealthy).toEqualTypeOf<boolean | undefined>()
+
+createWorker({ jobs, connection: 'postgres://localhost' }).then((worker) => {
+  expectTypeOf(worker.dispatch('resize', { width: 1 }, { transaction: new Client() })).toEqualTypeOf<Promise<{ id: string }>>()
+  // @ts-expect-error a wrong name
+  worker.dispatch('resise', { width: 1 })
+  // @ts-expect-error a wrong payload
+  app.deferQueue.worker?.dispatch('resize', { width: '1' })
+})

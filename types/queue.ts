@@ -38,7 +38,7 @@ export interface DispatchOptions {
    */
   backoff?: number | Backoff
   /**
-   * Milliseconds before the first attempt.
+   * Milliseconds before the first attempt. With a negative number, the job is due at once.
    * @default 0
    */
   delay?: number
@@ -164,9 +164,11 @@ export interface WorkerOptions extends Pick<QueueOptions, 'jobs' | 'queueName' |
   onError? (error: unknown, details: ErrorDetails<undefined>): unknown
 }
 
-export interface Worker {
+export interface Worker<Jobs = {}> {
   /** Whether it can take jobs, for a liveness probe. It is false until it has connected, and once it is closing. */
   readonly isHealthy: boolean
+  /** `app.dispatch` for a worker that has no app. Resolves once the queue, or the given `transaction`, has the job. */
+  dispatch: Dispatch<Jobs, Promise<{ id: string }>, AppDispatchOptions>
   /** Takes no more jobs, waits up to `shutdownTimeout` for the running ones, and disconnects. */
   close (): Promise<void>
 }
@@ -183,12 +185,12 @@ export interface ListOptions {
   offset?: number
 }
 
-export interface DeferQueue<Job = JobRecord> {
+export interface DeferQueue<Jobs = {}> {
   /** The worker that the option `worker` has started, once the app is ready. */
-  readonly worker: Worker | undefined
+  readonly worker: Worker<Jobs> | undefined
   count (): Promise<Record<JobState, number>>
   /** The newest first: by when they finished, or else by when they were dispatched. */
-  list (options?: ListOptions): Promise<Job[]>
+  list (options?: ListOptions): Promise<Array<RecordOf<Jobs>>>
   /** Gives a failed job its attempts anew. Resolves to whether there was one. */
   retry (id: string): Promise<boolean>
   /** Removes a job that waits, and frees its id. Resolves to whether there was one. */

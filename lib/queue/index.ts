@@ -4,10 +4,13 @@ import { migrate } from './migrate'
 import { plugin } from './plugin'
 import { createWorker } from './worker/worker'
 
+/** Its worker checks names and payloads against `Jobs`. */
+type CreateWorker = (...args: Parameters<typeof createWorker>) => Promise<fastifyQueue.Worker>
+
 const fastifyQueue = Object.assign(plugin, {
   default: plugin,
   fastifyQueue: plugin,
-  createWorker,
+  createWorker: createWorker as CreateWorker,
   migrate,
   dispatch: dispatch as unknown as types.Dispatch<fastifyQueue.Jobs, types.JobHandle>
 })
@@ -18,7 +21,7 @@ declare namespace fastifyQueue {
   export type Backoff = types.Backoff
   export type Connection = types.Connection
   export type Debounce = types.Debounce
-  export type DeferQueue = types.DeferQueue<JobRecord>
+  export type DeferQueue = types.DeferQueue<Jobs>
   export type DispatchOptions = types.DispatchOptions
   export type DispatchedJob = types.DispatchedOf<Jobs>
   export type JobContext = types.JobContext
@@ -28,7 +31,7 @@ declare namespace fastifyQueue {
   export type JobRecord = types.RecordOf<Jobs>
   export type JobState = types.JobState
   export type QueueOptions = types.QueueOptions
-  export type Worker = types.Worker
+  export type Worker = types.Worker<Jobs>
   export type WorkerOptions = types.WorkerOptions
 }
 

@@ -54,6 +54,8 @@ export class BullMqStore implements Store {
   }
 
   get addThrough (): Store['addThrough'] {
+    // A worker connects on its first dispatch, and nothing would close a connection that it opened now.
+    if (this.#isClosed && this.#producer === undefined) return () => this.#refuse(new Error('the worker has closed'))
     return this.connect().addThrough && ((job: Job, origin: Origin, query: TransactionQuery) => this.connect().addThrough!(this.#encode(job, origin), query))
   }
 

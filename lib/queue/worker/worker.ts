@@ -1,7 +1,7 @@
 import { types } from 'node:util'
 import type { Job as StoredJob, Telemetry } from 'bullmq'
 import type { FastifyBaseLogger } from 'fastify'
-import type { Worker, WorkerOptions } from '../../../types/queue'
+import type { AppDispatchOptions, Worker, WorkerOptions } from '../../../types/queue'
 import { logProblem, report, type Label } from '../../add-on'
 import { atMost } from '../../support/async'
 import { Abandoned } from '../../support/errors'
@@ -44,8 +44,11 @@ export class QueueWorker implements Worker {
   readonly #settings: Origin['settings']
   readonly #log: FastifyBaseLogger
   readonly #backend: Backend
-  /** For the jobs that jobs dispatch. */
+  /** For the jobs that the worker and its jobs dispatch. */
   readonly #store: BullMqStore
+  readonly #dispatcher: Dispatcher
+  /** The calls of `dispatch` that a close has to wait for. */
+  readonly #dispatching = new Set<Promise<unknown>>()
   readonly #consumer: Consumer
   readonly #running = new List<{ attempt: Attempt, job: StoredJob, warnAt: number }>()
   #closed: Promise<void> | undefined
@@ -59,7 +62,8 @@ export class QueueWorker implements Worker {
     this.#log = log as FastifyBaseLogger
     this.#backend = openBackend(settings, log)
     this.#store = new BullMqStore(this.#backend, enqueueTimeout, telemetry)
-    dispatchers.own(this).dispatcher = new Dispatcher(definitions, maxPayloadBytes, this.#store)
+    this.#dispatcher = new Dispatcher(definitions, maxPayloadBytes, this.#store)
+    dispatchers.own(this).dispatcher = this.#dispatcher
     this.#consumer = new Consumer(this.#backend, {
       removeOnComplete: retention.completed,
       removeOnFail: retention.failed,
@@ -77,6 +81,14 @@ export class QueueWorker implements Worker {
 
   get isHealthy (): boolean {
     return this.#consumer.isHealthy
+  }
+
+  async dispatch (name: string, payload?: unknown, options?: AppDispatchOptions): Promise<{ id: string }> {
+    const job = this.#dispatcher.createJob(name, payload, options)
+    const added = this.#dispatcher.add(job, { log: this.#log, scope: this, reqId: undefined, settings: this.#settings })
+    this.#dispatching.add(added)
+    await added.finally(() => this.#dispatching.delete(added))
+    return { id: job.id }
   }
 
   close (): Promise<void> {
@@ -155,7 +167,9 @@ export class QueueWorker implements Worker {
 
   async #shutDown (): Promise<void> {
     await this.#consumer.stop()
-    await atMost(this.#options.shutdownTimeout ?? coreDefaults.shutdownTimeout, Promise.allSettled(this.#running.toArray().map(({ attempt }) => attempt.result)))
+    const { shutdownTimeout = coreDefaults.shutdownTimeout } = this.#options
+    const results = this.#running.toArray().map(({ attempt }) => attempt.result)
+    await atMost(shutdownTimeout, Promise.allSettled([...results, ...this.#dispatching]))
     for (const { attempt } of this.#running.toArray()) attempt.abandon(new Abandoned())
     await this.#consumer.close()
     await this.#store.close()
