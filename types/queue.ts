@@ -186,7 +186,7 @@ export interface ListOptions {
 }
 
 export interface DeferQueue<Jobs = {}> {
-  /** The worker that the option `worker` has started, once the app is ready. */
+  /** The worker of the option `worker`, once the app is ready. It takes jobs after the last `onReady` hook. */
   readonly worker: Worker<Jobs> | undefined
   count (): Promise<Record<JobState, number>>
   /** The newest first: by when they finished, or else by when they were dispatched. */

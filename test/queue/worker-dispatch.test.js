@@ -53,7 +53,7 @@ tap.test('worker.dispatch rejects what app.dispatch rejects', needsRedis, async 
   await t.rejects(worker.dispatch('work', {}, { transaction: async () => {} }), { message: /PostgreSQL/ })
 })
 
-tap.test("a job that a worker writes in its own transaction exists only if that commits", needsPostgres, async (t) => {
+tap.test('a job that a worker writes in its own transaction exists only if that commits', needsPostgres, async (t) => {
   const ran = journal()
   const queue = await connectToPostgres()
   const client = new Client(queue.connection)

@@ -39,7 +39,11 @@ export class Consumer {
     this.#Worker = defineGuardedWorker(backend)
     backend.judgeRecoveryBy(() => this.isHealthy)
     this.#open(undefined)
-    this.#run().catch(backend.onProblem)
+  }
+
+  /** Until this call it only connects, and takes no job. */
+  start (): void {
+    this.#run().catch(this.#backend.onProblem)
   }
 
   get isHealthy (): boolean {

@@ -1,18 +1,35 @@
 import type { FastifyInstance } from 'fastify'
-import type { Worker, WorkerOptions } from '../../../types/queue'
+import type { WorkerOptions } from '../../../types/queue'
 import { addLateCloseHook, settingsOf } from '../../add-on'
 import type { Definitions } from '../options'
 import { QueueWorker } from './worker'
 
-/** Runs a worker from when the app is ready until it closes, with the app's logger, `onError` and limits. */
-export function runWorkerInApp (fastify: FastifyInstance, options: WorkerOptions, definitions: Definitions, onStarted: (worker: Worker) => void): void {
-  let worker: Worker | undefined
+/**
+ * Runs a worker from when the boot has succeeded until the app closes, with the app's logger, `onError` and limits.
+ * `onCreated` gets the worker before that, so that later `onReady` hooks find it.
+ */
+export function runWorkerInApp (
+  fastify: FastifyInstance,
+  options: WorkerOptions,
+  definitions: Definitions,
+  onCreated: (worker: QueueWorker) => void
+): void {
+  let worker: QueueWorker | undefined
   const close = async (): Promise<void> => worker?.close()
 
-  // Before that, a job would miss the decorators of later plugins.
-  fastify.addHook('onReady', async function startWorker () {
+  // The scope's settings are complete by now, and options that BullMQ refuses can still fail the boot.
+  fastify.addHook('onReady', async function createWorker () {
     const { onError, shutdownTimeout, timeout, maxCallbacks } = settingsOf(fastify)
-    onStarted(worker = new QueueWorker({ log: fastify.log, onError, shutdownTimeout, ...options }, definitions, { timeout, maxCallbacks }))
+    const withDefaults = { log: fastify.log, onError, shutdownTimeout, ...options }
+    const created = new QueueWorker(withDefaults, definitions, { timeout, maxCallbacks })
+    worker = created
+    onCreated(created)
+
+    // During the boot, `ready` waits for that same boot, and so calls back after the last `onReady` hook of any scope.
+    fastify.ready((error) => {
+      if (error === null) created.start()
+      else created.close()
+    })
   })
 
   // As for deferred work, the wait itself comes after the server's close and before any other `onClose` hook.

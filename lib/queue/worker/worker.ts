@@ -83,6 +83,12 @@ export class QueueWorker implements Worker {
     return this.#consumer.isHealthy
   }
 
+  /** Begins to take jobs, unless it has been closed already. */
+  start (): void {
+    if (this.#closed !== undefined) return
+    this.#consumer.start()
+  }
+
   async dispatch (name: string, payload?: unknown, options?: AppDispatchOptions): Promise<{ id: string }> {
     const job = this.#dispatcher.createJob(name, payload, options)
     const added = this.#dispatcher.add(job, { log: this.#log, scope: this, reqId: undefined, settings: this.#settings })
@@ -183,5 +189,7 @@ type GivenOptions = Omit<WorkerOptions, 'connection'> & { connection: WorkerOpti
 export async function createWorker (given: GivenOptions): Promise<Worker> {
   const options = checkOptions('createWorker()', given as WorkerOptions, workerRules)
   checkOption("createWorker(): option 'connection'", options.connection, connectionRule)
-  return new QueueWorker(options, checkJobs('createWorker()', options.jobs))
+  const worker = new QueueWorker(options, checkJobs('createWorker()', options.jobs))
+  worker.start()
+  return worker
 }
