@@ -6,7 +6,7 @@ import type { AppDispatchOptions, DispatchOptions, QueueOptions } from '../../ty
 import { assertCore, logProblem, onRoutesReady, prepareForEarlyWork, runOf, schedulerOf, settingsOf, type RouteContext } from '../add-on'
 import { noop } from '../support/async'
 import { InvalidOption } from '../support/errors'
-import { checkPluginOptions, checkThis } from '../support/validate'
+import { checkPluginOptions, checkThis, quote } from '../support/validate'
 import { createDeferQueue, getJob } from './defer-queue'
 import { SecondQueue } from './errors'
 import { Dispatcher, dispatchers, originOf } from './dispatch'
@@ -70,6 +70,9 @@ const fastifyQueue: FastifyPluginAsync<QueueOptions> = async function fastifyQue
   fastify.decorate('deferQueue', deferQueue as FastifyInstance['deferQueue'])
   if (worker !== false && store instanceof BullMqStore) {
     runWorkerInApp(fastify, { ...shared, connection: shared.connection!, ...ownWorker }, definitions, (started) => { deferQueue.worker = started })
+  } else if (store instanceof BullMqStore) {
+    const queueName = quote(options.queueName ?? defaults.queueName)
+    fastify.log.info(`fastify-defer: this app has no worker, so the jobs of the queue ${queueName} wait for one elsewhere`)
   }
 
   fastify.decorate('getJob', ((id: string) => getJob(store, id)) as FastifyInstance['getJob'])

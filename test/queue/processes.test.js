@@ -82,7 +82,7 @@ for (const [name, needs, stoppedServer] of [['Redis', needsRedis, stoppedRedis],
     const { child, exited } = startNode(t, ['test/fixtures/stuck-worker.js', connection, '{}'])
     await printed(child, /waiting/)
     child.kill('SIGTERM')
-    t.match(await exited, { code: 0, stderr: /^$/ })
+    t.match(await exited, { code: 0, stderr: /^\[info\] fastify-defer: a worker has started.*\n$/ })
   })
 
   test(`on ${name}, a worker that waits for a delayed job takes new ones after the server's restart`, needs, async (t) => {

@@ -121,8 +121,8 @@ test('a worker with a stuck job and no Redis still closes, and its process ends'
 test('without a log, a job logs to standard error with its name', needsRedis, async (t) => {
   const redis = await startRedis(t)
   const written = latch()
-  t.capture(console, 'error', (...args) => written.open(args))
   const worker = await createWorker({ jobs: { work: (_payload, { log }) => log.info('hello') }, connection: redis.url })
+  t.capture(console, 'error', (...args) => written.open(args))
   t.teardown(() => worker.close())
   await add(inspectQueue(t, redis))
   t.strictSame(await written, ['%s', '[info]', { job: 'work', jobId: '1' }, 'hello'])

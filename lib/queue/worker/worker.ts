@@ -8,7 +8,7 @@ import { Abandoned } from '../../support/errors'
 import { List } from '../../support/list'
 import { stderr } from '../../support/logger'
 import { defaults as coreDefaults } from '../../support/options'
-import { checkOption, checkOptions } from '../../support/validate'
+import { checkOption, checkOptions, quote } from '../../support/validate'
 import { Attempt, logRetry, type AttemptOptions, type Kept } from '../attempt'
 import { Consumer, FLUSH_TIMEOUT } from './consumer'
 import { claimTurn } from './debounce'
@@ -86,6 +86,8 @@ export class QueueWorker implements Worker {
   /** Begins to take jobs, unless it has been closed already. */
   start (): void {
     if (this.#closed !== undefined) return
+    const { name, queueName } = this.#backend
+    this.#log.info(`fastify-defer: a worker has started on the queue ${quote(queueName)} in ${name}`)
     this.#consumer.start()
   }
 
