@@ -4,8 +4,9 @@ import type { AnyReply } from '../../types/core'
 
 const kinds = {
   length: /^content-length$/,
+  range: /^content-range$/,
   /** How the bytes are to be read. */
-  coding: /^(content-encoding|content-range|accept-ranges)$/,
+  coding: /^(content-encoding|accept-ranges)$/,
   validators: /^(etag|last-modified|content-md5|(content-|repr-)?digest)$/,
   /** What a client is to do with a response of that status. */
   handling: /^(content-disposition|([\w-]+-)?cache-control|surrogate-control|(x-accel-)?expires|age)$/

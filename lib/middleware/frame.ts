@@ -25,6 +25,10 @@ export class Frame extends ReplyView {
   held: HeldResponse | undefined
   /** What it has done in that turn. Missing if it has not touched the reply. */
   edit: Edit | undefined
+  /** Whether it has set any header before `next()`. Only then is it worth reading the content type. */
+  hasSetHeaders = false
+  /** The content type as it called `next()`. Nothing was sent by then, so it is not one that Fastify chose. */
+  earlierType: unknown
   /** Its own wrapper of `send` is passing on someone's call. */
   #isForwarding = false
 
@@ -41,9 +45,13 @@ export class Frame extends ReplyView {
   override get (reply: AnyReply, key: string | symbol, view: AnyReply): unknown {
     if (key === 'then') return (resume: () => void) => this.#owner.onReplyAwaited(this, resume)
     if (key === 'send' || key === 'callNotFound') return this.#answerWith(key, reply, view)
-    if (this.held === undefined) return super.get(reply, key, view)
+    if (this.held === undefined) {
+      if (key === 'type' || key === 'header') this.hasSetHeaders = true
+      return super.get(reply, key, view)
+    }
     const edit = this.beginEdit()
     if (key === 'code' || key === 'status') edit.hasSetStatus = true
+    if (key === 'type') edit.noteHeader('content-type')
     if (key !== 'header') return super.get(reply, key, view)
     return (name: string, value: unknown) => reply.header.call(view, edit.noteHeader(name), value)
   }

@@ -1,13 +1,15 @@
+import { Readable } from 'node:stream'
 import type { AnyReply, AnyRequest } from '../../types/core'
 import type { MiddlewareResponse } from '../../types/middleware'
-import { holdEmpty, holdResponse, logProblem, routeOf, type HeldResponse, type Step } from '../add-on'
+import { holdEmpty, holdResponse, logProblem, routeOf, wasCutShort, type HeldResponse, type Step } from '../add-on'
 import { batched, nextMicrotask, nextTurn } from '../support/async'
-import { discard, isResponse } from '../support/payload'
+import { isResponse, isStream } from '../support/payload'
 import { describe, quote } from '../support/validate'
-import { isSendable } from './edit'
+import { isBytes, isSendable } from './edit'
 import { HandlerTimeout, InvalidMiddleware, SentTooLate, Stuck } from './errors'
 import type { Answer, Frame } from './frame'
 import { statusFor } from './refusal'
+import { ReplacedStreams } from './replaced-streams'
 
 /**
  * Has the response held, and gives each layer that has called `next()` a turn with it, innermost first.
@@ -31,6 +33,9 @@ export class WayOut implements Step {
   #current: Frame | undefined
   /** What that layer was given, or else the last one. */
   #response: MiddlewareResponse | undefined
+  #replacedStreams: ReplacedStreams | undefined
+  /** Set once a layer has made a body for HEAD that may not be as long as that for GET. */
+  #isLengthUnknown = false
   #isWatched = false
   #turnTimer: NodeJS.Timeout | undefined
   #onBegun: Array<() => void> | undefined
@@ -44,6 +49,7 @@ export class WayOut implements Step {
 
   awaitTurn (frame: Frame): Promise<MiddlewareResponse> {
     const response = new Promise<MiddlewareResponse>((resolve) => { frame.resume = resolve })
+    if (frame.hasSetHeaders) frame.earlierType = this.#reply.getHeader('content-type')
     if (this.phase === 'waiting') this.#stack.push(frame)
     else frame.resume!({ ...this.#response! }) // too late for a turn
     return response
@@ -65,6 +71,7 @@ export class WayOut implements Step {
   }
 
   onEnded (error: unknown): void {
+    this.#replacedStreams?.close(this.#held?.payload, error === undefined && !wasCutShort(this.#request))
     if (this.phase === 'waiting' || this.phase === 'replacing') this.#beginTurn(error)
   }
 
@@ -83,6 +90,10 @@ export class WayOut implements Step {
     this.#onBegun?.splice(0).forEach((listener) => listener())
     if (frame === undefined) {
       this.#onUnwound?.splice(0).forEach((resolve) => resolve())
+      // A layer has answered on the raw response, so the end of the request may have passed already.
+      if (held?.isBypassed === true) this.#replacedStreams?.close(held.payload, false)
+      // Fastify gives a length to every body but a stream.
+      if (this.#isLengthUnknown && isBytes(held?.payload)) held.setPayload(Readable.from([]))
       return held?.proceed()
     }
 
@@ -111,7 +122,10 @@ export class WayOut implements Step {
       if (this.#held?.isBypassed === false) return this.#replaceWithError(frame, frame.failure)
       this.#logLate(frame, frame.failure)
     } else if (isEdited || frame.edit !== undefined) {
-      const final = frame.beginEdit().finish(payload)
+      const edit = frame.beginEdit()
+      const final = edit.finish(payload)
+      this.#isLengthUnknown ||= edit.isLengthUnknown
+      if (isEdited && isStream(held.payload)) (this.#replacedStreams ??= new ReplacedStreams()).leaveToLayer(held.payload)
       // To Fastify `undefined` means "unchanged", and its HEAD routes cannot take `null`.
       if (final !== held!.payload) held!.setPayload(final ?? (this.#request.method === 'HEAD' ? '' : null))
     }
@@ -132,10 +146,12 @@ export class WayOut implements Step {
       this.#replaceWithError(frame, payload)
       return true
     }
-    frame.beginEdit().prepareToSend(payload, method === 'callNotFound')
+    const edit = frame.beginEdit()
+    const body = edit.prepareToSend(payload, method === 'callNotFound', frame.earlierType)
+    this.#isLengthUnknown ||= edit.isLengthUnknown
     this.#expectReplacement(frame, payload)
     try {
-      held.replace(payload)[method](payload)
+      held.replace(payload)[method](body)
     } catch (error) {
       held.fail(error, 500, true)
     }
@@ -149,7 +165,11 @@ export class WayOut implements Step {
 
   #expectReplacement (frame: Frame, sent?: unknown): void {
     const assigned = this.#response!.payload
-    if (assigned !== this.#held!.payload && assigned !== sent) discard(assigned)
+    const old = this.#held!.payload
+    // What is sent may be read from either of the two.
+    for (const replaced of new Set([old, assigned])) {
+      if (replaced !== sent && isStream(replaced)) (this.#replacedStreams ??= new ReplacedStreams()).abandon(replaced)
+    }
     this.#closeTurn(frame)
     this.phase = 'replacing'
     this.#held = undefined

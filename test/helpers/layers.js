@@ -22,4 +22,15 @@ async function observedApp (t, inner = [], serverOptions) {
   return { app, seen, get }
 }
 
-module.exports = { observedApp }
+/** A layer that calls `act(response, reply)` on the way out. */
+function afterNext (act) {
+  return async (_request, reply, next) => act(await next(), reply)
+}
+
+/** Makes a request on a real socket, and reads the whole response. */
+async function fetchFrom (app, path = '/', options) {
+  const response = await fetch(await listen(app) + path, { redirect: 'manual', ...options })
+  return { status: response.status, headers: response.headers, body: await response.text() }
+}
+
+module.exports = { observedApp, afterNext, fetchFrom }
