@@ -1,6 +1,6 @@
 import type { AnyReply, AnyRequest } from '../../types/core'
 import type { MiddlewareResponse } from '../../types/middleware'
-import { contextOf, countSends, routeOf, type RouteContext } from '../add-on'
+import { contextOf, countSends, logProblem, routeOf, type RouteContext } from '../add-on'
 import { isThenable, noop } from '../support/async'
 import { describe, quote } from '../support/validate'
 import { carrying } from './carry'
@@ -17,6 +17,8 @@ export class WayIn implements FrameOwner {
   readonly stages: readonly Stage[]
   /** Made by the first layer. Until then nothing is held. */
   wayOut: WayOut | undefined
+  /** The position of the last guard that has let the request go. */
+  private passed = 0
   private phase: 'entering' | 'over' = 'entering'
   private readonly request: AnyRequest
   private readonly reply: AnyReply
@@ -87,19 +89,31 @@ export class WayIn implements FrameOwner {
     try {
       const { server } = this.context
       const result = params.length === 0 ? hook.call(server, this.request, this.reply, done) : hook.call(server, this.request, this.reply, done, ...params)
-      if (isThenable(result)) result.then(this.onGuardDone.bind(this, position, undefined), this.onGuardThrow.bind(this))
+      if (isThenable(result)) result.then(this.onGuardDone.bind(this, position, undefined), this.onGuardThrow.bind(this, position))
     } catch (error) {
-      this.onGuardThrow(error)
+      this.onGuardThrow(position, error)
     }
   }
 
   private onGuardDone (position: number, error?: unknown): void {
-    if (error) this.leave(error)
-    else if (this.entered === position && this.isOpen()) this.enter()
+    if (error) {
+      if (position <= this.passed) this.logLateRefusal(this.stages[position - 1]!, error)
+      this.leave(error)
+    } else if (this.entered === position && this.isOpen()) {
+      this.passed = position
+      this.enter()
+    }
   }
 
-  private onGuardThrow (error: unknown): void {
-    this.leave(error || new UndefinedError())
+  private onGuardThrow (position: number, error: unknown): void {
+    this.onGuardDone(position, error || new UndefinedError())
+  }
+
+  private logLateRefusal ({ label }: Stage, err: unknown): void {
+    const source = { log: this.reply.log, request: this.request }
+    const message = 'middleware refused a request that it had already let through. ' +
+      'A hook has to either return a promise or call done, not both'
+    logProblem(source, 'error', { err, middleware: label }, message)
   }
 
   private runLayer (layer: Layer): void {

@@ -4,7 +4,8 @@ const { Readable } = require('node:stream')
 const { test } = require('tap')
 const deferPlugin = require('fastify-defer')
 const middlewarePlugin = require('fastify-defer/middleware')
-const { bareApp, call, middlewareApp, nextTurn, turns } = require('../helpers/app')
+const { bareApp, call, latch, middlewareApp, nextTurn, turns } = require('../helpers/app')
+const { fetchFrom } = require('../helpers/layers')
 
 const { fromHook } = middlewarePlugin
 const passing = () => async (_request, reply, next) => { await next().then(() => reply.header('x-layer', 'yes')) }
@@ -76,6 +77,36 @@ test('no way of refusing lets the handler run', async (t) => {
     app.get('/', { config: { middleware: fromHook(hook) } }, () => t.fail('refused'))
     t.strictSame([(await call(app)).statusCode, notFound], [statusCode, Number(statusCode === 404)])
   }
+})
+
+test('a guard that calls done(error) after its promise has let the request go is logged as an error', async (t) => {
+  const kept = latch()
+  const app = await middlewareApp(t, { aliases: { auth: fromHook(async (_request, _reply, done) => kept.open(done)) } })
+  app.get('/', { config: { middleware: 'auth' } }, async () => 'secret')
+  t.equal((await fetchFrom(app)).body, 'secret')
+  const done = await kept
+  done(new Error('bad token'))
+  t.equal(app.logs.length, 1)
+  t.match(app.logs[0], { level: 50, middleware: 'auth', err: { message: 'bad token' }, msg: /already let through/ })
+})
+
+test('a guard that rejects after done() is logged, and still fails a request that has no response yet', async (t) => {
+  const app = await middlewareApp(t)
+  const middleware = fromHook(async (_request, _reply, done) => {
+    done()
+    throw new Error('bad token')
+  })
+  app.get('/', { config: { middleware } }, () => {})
+  t.equal((await fetchFrom(app)).status, 500)
+  t.match(app.logs[0], { level: 50, msg: /already let through/ })
+})
+
+test('a guard that refuses in time, after another has let the request through, is not logged', async (t) => {
+  const refusal = Object.assign(new Error('no'), { statusCode: 401 })
+  const use = [fromHook(async () => {}), fromHook((_request, _reply, done) => done(refusal))]
+  const app = await middlewareApp(t, { use })
+  t.equal((await fetchFrom(app)).status, 401)
+  t.strictSame(app.logs, [])
 })
 
 test('one function is one middleware, for duplicates, priority and exclusions', async (t) => {
