@@ -34,6 +34,10 @@ app.register(fastifyMiddleware, { hook: 'onSend' })
 app.useMiddleware([42])
 
 app.useMiddleware(['web'], { only: 'posts.show' }).withoutMiddleware(Audit)
+app.withoutMiddleware('web', { except: ['posts.show'] })
+// @ts-expect-error not a filter
+app.withoutMiddleware('web', 'posts.show')
+app.register(middlewarePlugin, { priority: { prepend: Audit, remove: ['role'] } })
 app.get('/', { config: { name: 'home', middleware: ['web', role], withoutMiddleware: 'role' } }, () => '')
 Fastify({ http2: true }).register(middlewarePlugin, { use: [role] }).useMiddleware('web')
 

@@ -62,8 +62,8 @@ export interface MiddlewareOptions {
   aliases?: Readonly<Record<string, Middleware>>
   /** A list defines a group, or redefines it for this scope. */
   groups?: Readonly<Record<string, readonly MiddlewareEntry[] | MiddlewareEdit>>
-  /** The relative order of these middleware, however a route lists them. */
-  priority?: readonly MiddlewareEntry[]
+  /** The relative order of these middleware, however a route lists them. A list overrides the inherited one. */
+  priority?: readonly MiddlewareEntry[] | MiddlewareEdit
   /**
    * Builds a class's instance for a request.
    * @default (Class) => new Class()
@@ -100,13 +100,13 @@ declare module 'fastify' {
     /** Adds middleware to the routes of this scope and its children. */
     useMiddleware (list: MiddlewareList, filter?: RouteFilter): this
     /** Takes middleware, other than global ones, off the routes of this scope and its children. */
-    withoutMiddleware (list: MiddlewareList): this
+    withoutMiddleware (list: MiddlewareList, filter?: RouteFilter): this
     /** All the routes of a ready app, each with its middleware. */
     listMiddleware (): ListedRoute[]
   }
 
   interface FastifyContextConfig {
-    /** What `only` and `except` of `useMiddleware` match. */
+    /** What `only` and `except` of `useMiddleware` and `withoutMiddleware` match. */
     name?: string
     middleware?: MiddlewareList
     withoutMiddleware?: MiddlewareList

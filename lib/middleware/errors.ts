@@ -12,7 +12,8 @@ export const Cycle = createError<[string]>(
 
 export const NoReply = createError<[string]>(
   'FST_DEFER_MIDDLEWARE_NO_REPLY',
-  'Middleware %s neither replied nor returned next(). Return next() to go on, or call reply.send() to stop the request.'
+  'Middleware %s neither replied nor returned next(). Return next() to go on, or call reply.send() to stop the request. ' +
+  'If it is a Fastify hook, wrap it in fromHook().'
 )
 
 export const Stuck = createError<[string, number]>(

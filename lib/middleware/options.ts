@@ -55,7 +55,7 @@ const pluginRules: is.Rules<MiddlewareOptions> = {
   use: listOrEdit,
   aliases: is.record,
   groups: is.record,
-  priority: array,
+  priority: listOrEdit,
   resolve: is.func,
   hook: is.oneOf('onRequest', 'preValidation', 'preHandler'),
   disabled: is.boolean
@@ -73,6 +73,7 @@ export function checkMiddlewareOptions (given: MiddlewareOptions): MiddlewareOpt
   const checkEdit = (subject: string, value: unknown): unknown => Array.isArray(value) || is.checkOptions(subject, value as MiddlewareEdit, editRules)
 
   checkEdit(`${PLUGIN}: option 'use'`, options.use)
+  checkEdit(`${PLUGIN}: option 'priority'`, options.priority)
   for (const [key, value] of Object.entries(options.aliases ?? {})) {
     is.checkOption(`${PLUGIN}: the name of an alias`, key, name)
     is.checkOption(`${PLUGIN}: alias ${is.quote(key)}`, value, middleware)

@@ -7,11 +7,16 @@ import { partsOf, type Parts } from './parts'
 import { Registry, type Resolved } from './registry'
 import type { Stage } from './stage'
 
+/** One call of `useMiddleware` or `withoutMiddleware`. */
+export interface FilteredList extends RouteFilter {
+  readonly entries: readonly MiddlewareEntry[]
+}
+
 /** What the registrations and decorator calls of one scope have set. */
 interface Declarations {
   readonly registrations: MiddlewareOptions[]
-  readonly used: Array<RouteFilter & { entries: MiddlewareEntry[] }>
-  readonly excluded: MiddlewareEntry[]
+  readonly used: FilteredList[]
+  readonly excluded: FilteredList[]
 }
 
 export const declarations = new Scoped<Declarations>(() => ({ registrations: [], used: [], excluded: [] }))
@@ -20,6 +25,8 @@ export const declarations = new Scoped<Declarations>(() => ({ registrations: [],
 export interface Plan {
   readonly hook: NonNullable<MiddlewareOptions['hook']>
   readonly stages: readonly Stage[]
+  /** What its lists resolve to, even if the option `disabled` keeps that from running. */
+  readonly listed: readonly Resolved[]
   /** Of all its middleware, in the order in which they run. */
   readonly labels: readonly string[]
   /** The middleware that have `terminate`, in the order in which those run. */
@@ -49,7 +56,7 @@ function applies ({ only, except }: RouteFilter, name: string | undefined): bool
 const registries = new WeakMap<FastifyInstance, Registry>()
 
 /** Not to be asked before all plugins have loaded. */
-function registryOf (scope: FastifyInstance): Registry {
+export function registryOf (scope: FastifyInstance): Registry {
   if (!registries.has(scope)) registries.set(scope, new Registry(declarations.chain(scope).flatMap(({ registrations }) => registrations)))
   return registries.get(scope)!
 }
@@ -65,25 +72,32 @@ export function resolveRoute (scope: FastifyInstance, config: RouteConfig): { gl
     return registry.expand(toList(config[key]), where)
   }
 
-  const fromScopes = chain.flatMap(({ used }) => used).flatMap((use) => {
-    const expanded = registry.expand(use.entries, 'useMiddleware()')
-    return applies(use, config.name) ? expanded : []
-  })
-  const excluded = registry.expand(chain.flatMap(({ excluded }) => excluded), 'withoutMiddleware()')
+  function expandCalls (calls: FilteredList[], where: string): Resolved[] {
+    return calls.flatMap((call) => {
+      // Its names are checked even if it is not for this route.
+      const expanded = registry.expand(call.entries, where)
+      return applies(call, config.name) ? expanded : []
+    })
+  }
+
+  const fromScopes = expandCalls(chain.flatMap(({ used }) => used), 'useMiddleware()')
+  const excluded = expandCalls(chain.flatMap(({ excluded }) => excluded), 'withoutMiddleware()')
   const route = registry.order([...fromScopes, ...expandConfig('middleware')], [...excluded, ...expandConfig('withoutMiddleware')])
   return { global: registry.global, route }
 }
 
 function makePlan (scope: FastifyInstance, config: RouteConfig): Plan {
   const { hook, disabled, resolve } = settingsOf(scope)
-  const empty = { hook, stages: [], labels: [], terminating: [] }
+  const empty = { hook, stages: [], listed: [], labels: [], terminating: [] }
   try {
     const lists = resolveRoute(scope, config)
-    if (disabled) return empty
+    const listed = [...lists.global, ...lists.route]
+    if (disabled) return { ...empty, listed }
     const global = lists.global.map((resolved) => partsOf(resolved, resolve))
     const route = lists.route.map((resolved) => partsOf(resolved, resolve))
     return {
       hook,
+      listed,
       stages: [...global, ...route].flatMap(({ stages }) => stages),
       labels: [...global, ...route].map(({ label }) => label),
       terminating: [...route, ...global].filter(({ terminate }) => terminate !== undefined)

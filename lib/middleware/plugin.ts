@@ -11,6 +11,7 @@ import { checkMiddlewareOptions, filterRules, list, PLUGIN } from './options'
 import { declarations, isInReach, planOfRoute, resolveRoute, settingsOf, type Plan } from './plan'
 import { enter, hasEntered } from './request'
 import { prepareRoutes } from './routes'
+import { noteFilteringScope } from './unused'
 
 type Done = (error?: Error) => void
 
@@ -43,6 +44,7 @@ function install (fastify: FastifyInstance): void {
     checkArgument(`${method}()`, entries, list)
     if (app.contexts !== undefined) throw new AlreadyStarted(`${method}()`)
     checkWhenReady(scope)
+    noteFilteringScope(scope)
     return declarations.own(scope)
   }
 
@@ -51,8 +53,9 @@ function install (fastify: FastifyInstance): void {
     declare(this, 'useMiddleware', entries).used.push({ ...checked, entries: toList(entries) })
     return this
   })
-  fastify.decorate('withoutMiddleware', function withoutMiddleware (this: FastifyInstance, entries: MiddlewareList) {
-    declare(this, 'withoutMiddleware', entries).excluded.push(...toList(entries))
+  fastify.decorate('withoutMiddleware', function withoutMiddleware (this: FastifyInstance, entries: MiddlewareList, filter?: RouteFilter) {
+    const checked = checkOptions('withoutMiddleware()', filter, filterRules, InvalidArgument)
+    declare(this, 'withoutMiddleware', entries).excluded.push({ ...checked, entries: toList(entries) })
     return this
   })
 

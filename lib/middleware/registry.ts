@@ -19,7 +19,7 @@ function parse (text: string): { name: string, params: string[] } {
   return { name: text.slice(0, colon).trim(), params: text.slice(colon + 1).split(',').map((param) => param.trim()) }
 }
 
-function labelOf (entry: MiddlewareEntry): string {
+export function labelOf (entry: MiddlewareEntry): string {
   if (typeof entry === 'string') return entry.trim()
   if (entry instanceof HookMiddleware) return entry.hook.name.replace(/^bound /, '') || 'anonymous'
   return (typeof entry === 'function' ? entry.name : entry.constructor?.name) || 'anonymous'
@@ -49,7 +49,9 @@ export class Registry {
       for (const [name, value] of Object.entries(options.groups ?? {})) this.#setGroup(name, value)
       // A child's list never replaces the global one: that would switch off the parent's authentication unasked.
       use = this.#edit(use, (Array.isArray(options.use) ? { append: options.use } : options.use ?? {}) as MiddlewareEdit, "option 'use'")
-      priority = options.priority ?? priority
+      priority = Array.isArray(options.priority)
+        ? options.priority
+        : this.#edit(priority, (options.priority ?? {}) as MiddlewareEdit, "option 'priority'")
     }
 
     for (const name of this.#groups.keys()) {
@@ -58,6 +60,11 @@ export class Registry {
     }
     this.global = unique(this.expand(use, "option 'use'"))
     this.#priority = this.expand(priority, "option 'priority'").map(({ middleware }) => middleware)
+  }
+
+  /** Whether `text` is a group, or an alias with or without parameters. */
+  knows (text: string): boolean {
+    return this.#groups.has(text.trim()) || this.#aliases.has(parse(text).name)
   }
 
   /** Replaces groups by their members and aliases by their middleware. `where` names the list in errors. */

@@ -5,6 +5,7 @@ import { isInReach, planOf, planOfRoute, type Plan } from './plan'
 import { checkApp } from './reach'
 import { isSame } from './registry'
 import { enter } from './request'
+import { warnOfUnusedGuards } from './unused'
 
 type Done = (error?: Error) => void
 
@@ -40,5 +41,6 @@ function prepare (context: RouteContext): void {
 /** Checks all the routes of a ready app, and gives each the hooks that its middleware needs. */
 export function prepareRoutes (contexts: readonly RouteContext[], app: App): void {
   checkApp(contexts, app)
+  warnOfUnusedGuards(contexts, app)
   contexts.forEach(prepare)
 }

@@ -5,6 +5,7 @@ const Fastify = require('fastify')
 const deferPlugin = require('fastify-defer')
 const middlewarePlugin = require('fastify-defer/middleware')
 const { bareApp, call, latch, middlewareApp, nextTurn } = require('../helpers/app')
+const { fetchFrom } = require('../helpers/layers')
 
 const auth = (_request, reply) => reply.code(401).send()
 
@@ -21,6 +22,7 @@ test('without the core the boot fails', async (t) => {
 
 test('an unknown name or a cycle fails the boot, wherever it stands', async (t) => {
   const unknown = (message) => ({ code: 'FST_DEFER_UNKNOWN_MIDDLEWARE', message })
+  t.capture(process, 'emitWarning') // one case also has a filter that matches no route
   const route = (config) => (app) => app.get('/secret', { config }, () => '')
   for (const name of ['auht', 'constructor', '__proto__', 'toString', '', 'auth,auth']) {
     await t.rejects(boot({}, route({ middleware: [name] })), unknown(`'${name}' in config.middleware of GET /secret`))
@@ -29,6 +31,7 @@ test('an unknown name or a cycle fails the boot, wherever it stands', async (t) 
   await t.rejects(boot({ groups: { web: [] } }, route({ middleware: 'web:1' })), unknown(/group takes no parameters/))
   await t.rejects(boot({ use: ['x'] }), unknown(/option 'use'/))
   await t.rejects(boot({ priority: ['x'] }), unknown(/option 'priority'/))
+  await t.rejects(boot({ priority: { remove: 'auth' } }), unknown(/edit of option 'priority'/))
   await t.rejects(boot({ groups: { unused: ['x'] } }), unknown(/group 'unused'/))
   await t.rejects(boot({ groups: { web: { append: 'auth' } } }), unknown(/inherited group/))
   await t.rejects(boot({ use: { remove: 'auth' } }), unknown(/edit of option 'use'/))
@@ -42,7 +45,8 @@ test('bad options fail the boot and bad arguments the call', async (t) => {
   const bad = [
     { use: 'auth' }, { use: [undefined] }, { use: { handle: auth } }, { use: { add: [] } }, { use: { replace: { auth: 1 } } }, { use: { replace: [] } },
     { aliases: { auth: undefined } }, { aliases: { auth: { handle: true } } }, { aliases: { 'a:b': auth } }, { aliases: { ' a': auth } }, { aliases: new Map() },
-    { groups: { web: 'auth' } }, { groups: { '': [] } }, { groups: { auth: [] } }, { hook: 'onSend' }, { disabled: 'false' }, { global: [] }
+    { groups: { web: 'auth' } }, { groups: { '': [] } }, { groups: { auth: [] } }, { hook: 'onSend' }, { disabled: 'false' }, { global: [] },
+    { priority: 'auth' }, { priority: { add: [] } }
   ]
   for (const options of bad) await t.rejects(boot(options), { code: 'FST_DEFER_INVALID_OPTION' }, JSON.stringify(options))
   for (const middleware of [[undefined], null, 5, [['auth']], {}]) {
@@ -116,6 +120,11 @@ for (const [hooks, slow] of [['synchronous', false], ['slow', true]]) {
 test('a silent middleware is named', async (t) => {
   const app = await middlewareApp(t, { aliases: { gate () {} }, use: ['gate:x'] })
   t.match((await call(app)).json(), { code: 'FST_DEFER_MIDDLEWARE_NO_REPLY', message: /'gate:x'/ })
+})
+
+test('the error for a Fastify hook that is listed as a layer mentions fromHook', async (t) => {
+  const app = await middlewareApp(t, { use: [async function authenticate () {}] })
+  t.match(await fetchFrom(app), { status: 500, body: /'authenticate'.*wrap it in fromHook\(\)/ })
 })
 
 test('a layer that fails while inner ones are still at work stops them', async (t) => {

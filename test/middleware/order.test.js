@@ -4,6 +4,7 @@ const { test } = require('tap')
 const middlewarePlugin = require('fastify-defer/middleware')
 const vectors = require('../fixtures/middleware-order.json')
 const { call, middlewareApp } = require('../helpers/app')
+const { fetchFrom } = require('../helpers/layers')
 
 /** Aliases that note their name and parameters on the request. The handler `trail` answers with the notes. */
 const noting = (...names) => Object.fromEntries(names.map((name) => [name, (request, _reply, next, ...params) => {
@@ -50,6 +51,7 @@ test('a middleware is the same one under any name, and a subclass ranks with its
 })
 
 test('only and except match config.name, and scopes can exclude', async (t) => {
+  t.capture(process, 'emitWarning') // the child's route lists middleware that its scope removes
   const app = await middlewareApp(t, { aliases: noting('only', 'except', 'all') })
   app.useMiddleware('only', { only: ['index'] }).useMiddleware('except', { except: 'index' }).useMiddleware('all')
   app.get('/index', { config: { name: 'index' } }, trail)
@@ -62,6 +64,41 @@ test('only and except match config.name, and scopes can exclude', async (t) => {
   t.strictSame(await trailOf(app, '/in'), ['except', 'all'])
   t.strictSame(await trailOf(app, '/unnamed'), ['except', 'all'])
   t.strictSame(await trailOf(app, '/child'), ['except', 'all:kept'])
+})
+
+test('withoutMiddleware takes middleware off only the routes that its filter chooses', async (t) => {
+  const app = await middlewareApp(t, { aliases: noting('auth', 'csrf') })
+  app.useMiddleware(['auth', 'csrf'])
+  app.withoutMiddleware('auth', { only: 'login' })
+  app.withoutMiddleware('csrf', { except: ['login', 'account'] })
+  app.get('/login', { config: { name: 'login' } }, trail)
+  app.get('/account', { config: { name: 'account' } }, trail)
+  app.get('/unnamed', trail)
+  t.throws(() => app.withoutMiddleware('auth', { onyl: 'login' }), { code: 'FST_DEFER_INVALID_ARGUMENT' })
+  t.equal((await fetchFrom(app, '/login')).body, '["csrf"]')
+  t.equal((await fetchFrom(app, '/account')).body, '["auth","csrf"]')
+  t.equal((await fetchFrom(app, '/unnamed')).body, '["auth"]')
+})
+
+test('an inner registration edits the inherited priority, or overrides it with a list', async (t) => {
+  const app = await middlewareApp(t, { aliases: noting('a', 'b', 'c'), priority: ['a', 'b'] })
+  const config = { middleware: ['b', 'c', 'a'] }
+  const children = {
+    '/prepended': { priority: { prepend: 'c' }, order: ['c', 'a', 'b'] },
+    '/moved': { priority: { remove: 'a', append: ['c', 'a'] }, order: ['b', 'c', 'a'] },
+    '/replaced': { priority: { replace: { a: 'c' } }, order: ['c', 'b', 'a'] },
+    '/listed': { priority: ['a', 'c'], order: ['b', 'a', 'c'] },
+    '/inherited': { priority: undefined, order: ['a', 'b', 'c'] }
+  }
+  for (const [path, { priority }] of Object.entries(children)) {
+    app.register(async (child) => {
+      await child.register(middlewarePlugin, { priority })
+      child.get(path, { config }, trail)
+    })
+  }
+  for (const [path, { order }] of Object.entries(children)) {
+    t.strictSame(JSON.parse((await fetchFrom(app, path)).body), order, path)
+  }
 })
 
 test('a child scope adds names and edits lists for itself alone', async (t) => {
