@@ -8,7 +8,7 @@ import { definitionOf, type Job } from '../job'
 import { fromJson } from '../json'
 import { labelOfJob } from '../label'
 import type { Definitions } from '../options'
-import { Debounced } from './debounced'
+import { Debouncer } from './debounced'
 import { History, type Finished } from './history'
 import { LocalJob, type LocalJobOwner } from './local-job'
 import type { Origin, Page, Store } from './store'
@@ -26,7 +26,7 @@ export class InProcessStore implements Store, LocalJobOwner {
   readonly #maxWaiting: number
   readonly #unfinished = new Map<string, LocalJob>()
   readonly #history = new History()
-  readonly #debounced = new Map<string, Debounced>()
+  readonly #debouncer = new Debouncer()
   /** By priority, the jobs that wait only for a slot. */
   readonly #due = new Map<number, List<LocalJob>>()
   #running = 0
@@ -41,12 +41,12 @@ export class InProcessStore implements Store, LocalJobOwner {
 
   /** A request stays pending until its job has ended or begins to wait. */
   async add (job: Job, origin: Origin): Promise<void> {
-    const { id, name, debounce } = job
+    const { id, name } = job
     if (this.#unfinished.has(id) || this.#history.get(id) !== undefined) {
       this.scheduler.stats.skipped++
       return
     }
-    if (debounce !== undefined) this.#debounced.get(debounce.key)?.skipLatest()
+    this.#debouncer.makeRoomFor(job)
 
     const { closed } = this.scheduler
     if (closed || this.#unfinished.size - this.#running >= this.#maxWaiting) {
@@ -58,7 +58,7 @@ export class InProcessStore implements Store, LocalJobOwner {
     await new Promise<void>((resolve) => {
       const local = new LocalJob(job, definitionOf(this.#definitions, name), origin, this, ++this.#order, resolve)
       this.#unfinished.set(id, local)
-      if (debounce !== undefined) this.#debouncedOf(debounce.key).add(local)
+      this.#debouncer.add(local)
       local.wait(job.delay)
       if (origin.isRequest !== true) resolve()
     })
@@ -103,6 +103,7 @@ export class InProcessStore implements Store, LocalJobOwner {
   async close (): Promise<void> {}
 
   onDue (local: LocalJob): void {
+    if (this.#debouncer.holdBack(local)) return
     const { priority } = local.job
     if (!this.#due.has(priority)) this.#due.set(priority, new List())
     this.#due.get(priority)!.push(local)
@@ -118,37 +119,29 @@ export class InProcessStore implements Store, LocalJobOwner {
     list.remove(link)
     if (list.first === undefined) this.#due.delete(priority)
     const local = link.value
-    const debounced = local.job.debounce && this.#debounced.get(local.job.debounce.key)
-    if (local.state === 'ended' || debounced?.admit(local) === false) return this.scheduler.release()
+    if (local.state === 'ended' || !this.#debouncer.claimTurn(local)) return this.scheduler.release()
 
     this.#running++
     local.attempt().finally(() => {
       this.#running--
-      for (const heldBack of debounced?.heldBack.splice(0) ?? []) this.onDue(heldBack)
+      const held = this.#debouncer.takeHeld(local)
+      if (held !== undefined) this.onDue(held)
       this.scheduler.release()
     })
   }
 
   onEnded (local: LocalJob, record: Finished | undefined): void {
-    const { id, debounce } = local.job
-    this.#unfinished.delete(id)
+    this.#unfinished.delete(local.job.id)
     if (record !== undefined) this.#history.add({ record, order: ++this.#order, retry: record.state === 'failed' ? this.#retryOf(local.job, local.origin) : undefined })
-    if (debounce === undefined) return
-    const { jobs } = this.#debouncedOf(debounce.key)
-    if (jobs.delete(local) && jobs.size === 0) this.#debounced.delete(debounce.key)
+    this.#debouncer.onEnded(local, record?.state === 'failed')
   }
 
   /** It keeps the job, and nothing of its request. */
   #retryOf (job: Job, { log, scope, reqId, settings }: Origin): () => Promise<unknown> {
-    return () => this.add({ ...job, delay: 0, debounce: undefined }, { log, scope, reqId, settings })
+    return () => this.add({ ...job, delay: 0 }, { log, scope, reqId, settings })
   }
 
   #all (): Array<{ record: JobRecord<string, string>, order: number }> {
     return [...this.#unfinished.values(), ...this.#history.all()]
-  }
-
-  #debouncedOf (key: string): Debounced {
-    if (!this.#debounced.has(key)) this.#debounced.set(key, new Debounced())
-    return this.#debounced.get(key)!
   }
 }
