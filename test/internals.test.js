@@ -121,6 +121,20 @@ test('any other private member that has changed fails the boot', async (t) => {
   }
 })
 
+test('an app whose only route was refused, and which has caught that, still boots', async (t) => {
+  const refusals = {
+    'by its own onRoute hook': (app) => app.addHook('onRoute', () => { throw conflict() }).get('/', () => ''),
+    'by our check of config.defer': (app) => app.get('/', { config: { defer: { always: 'yes' } } }, () => ''),
+    'by the router': (app) => app.get('/:unclosed(', () => '')
+  }
+  for (const [title, declareRoute] of Object.entries(refusals)) {
+    const app = bareApp(t)
+    await app.register(deferPlugin)
+    t.throws(() => declareRoute(app))
+    await t.resolves(app.ready(), title)
+  }
+})
+
 test('a Fastify without handlerTimeout needs no timer', async (t) => {
   const app = fastifyWithout('kTimeoutTimer')()
   const { handlerTimeout, ...initialConfig } = app.initialConfig

@@ -37,7 +37,7 @@ function isKnown (context: Partial<RouteContext>): boolean {
 
 /**
  * Checks the app's Fastify. Returns a function that, once the app is ready, lists all its routes and not-found
- * handlers, and checks those too. `hasRoutes` says whether `onRoute` has seen any.
+ * handlers, and checks those too. `hasRoutes` says whether the app is known to have any.
  */
 export function collectContexts (root: FastifyInstance, onNotFoundOptions: (options: unknown) => void): (hasRoutes: boolean) => RouteContext[] {
   const notFound = Object(inside(root)[findKeys(root).notFound])

@@ -1,9 +1,19 @@
 import type { FastifyInstance, RouteOptions } from 'fastify'
 import { runtimeKeepsHead } from '../fastify/node'
 import { collectContexts, type RouteContext } from '../fastify/routes'
+import { toList } from '../support/validate'
 import { lineage } from './scope'
 
 type Use = (contexts: readonly RouteContext[], app: App) => void
+
+/** An `onRoute` hook also sees a route that a later hook or the router then refuses, and the app may catch that. */
+function wasAdded (root: FastifyInstance, { method, url, constraints }: RouteOptions): boolean {
+  try {
+    return toList(method).some((one) => root.hasRoute({ method: one, url, constraints }))
+  } catch {
+    return false // the router cannot even read its URL
+  }
+}
 
 /** What all the registrations in one app share, however many scopes they are in. */
 export class App {
@@ -30,7 +40,7 @@ export class App {
       })
     }
     root.addHook('onReady', async () => {
-      this.contexts = listContexts(this.declaredRoutes.size > 0)
+      this.contexts = listContexts([...this.declaredRoutes].some((route) => wasAdded(root, route)))
       for (const use of this.uses) use(this.contexts, this)
       this.declaredRoutes.clear()
     })
