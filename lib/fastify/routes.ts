@@ -55,6 +55,16 @@ export function collectContexts (root: FastifyInstance, onNotFoundOptions: (opti
   }
 }
 
+/** Gives one request other hooks than its route's, for whatever it sends from now on. */
+export function replaceHooks (request: AnyRequest, hooks: Partial<Record<HookName, Hook[] | null>>): void {
+  const keys = keysOf(request, 'context')
+  const withHooks = (context: RouteContext): RouteContext => Object.assign(Object.create(context), hooks)
+  const context = withHooks(contextOf(request))
+  const fallback = fallbackOf(context)
+  if (fallback !== null) context[keys.fallback] = withHooks(fallback)
+  inside(request)[keys.context] = context
+}
+
 /** Adds an `onClose` hook through avvio's own method. Unlike `addHook`, that works on a running app. */
 export function addLateCloseHook (scope: FastifyInstance, hook: () => Promise<void>): void {
   Object(scope).onClose(hook)

@@ -1,9 +1,11 @@
 import type { AnyReply, AnyRequest, RequestOutcome } from '../../types/core'
+import { outsideTry } from '../fastify/routes'
 import { isDisconnected } from '../http/connection'
-import type { Exchange } from '../http/exchange'
+import type { Exchange, Request } from '../http/exchange'
 import type { Gate, OnSendDone } from '../http/gate'
-import { exchangeOf } from '../http/hooks'
+import { deferOnSend, exchangeOf } from '../http/hooks'
 import { hasOtherSendHooks } from '../http/send-hooks'
+import { kSlots } from '../http/slots'
 import { logProblem } from '../run/report'
 import { nextMicrotask } from '../support/async'
 import { NoReplacement } from '../support/errors'
@@ -39,7 +41,7 @@ export class ResponseGate implements Gate, Holder {
   }
 
   get #earlyWork (): [EarlyWork] {
-    return (this.#early ??= [new EarlyWork(this.#exchange)])
+    return (this.#early ??= [new EarlyWork(this.#exchange, ownSendHooks)])
   }
 
   /** The first response goes on winning while it streams or passes other hooks, unless it fails there or its client goes. */
@@ -151,3 +153,15 @@ export function gateOf (request: AnyRequest): ResponseGate {
   const exchange = exchangeOf(request)
   return (exchange.gate ??= new ResponseGate(exchange)) as ResponseGate
 }
+
+export const existingGate = (request: Request): ResponseGate | undefined => request[kSlots]?.exchange?.gate as ResponseGate | undefined
+
+function deferBeforeWrite (request: AnyRequest, reply: AnyReply, payload: unknown, done: OnSendDone): void {
+  const gate = existingGate(request)
+  if (gate === undefined) done(null, payload)
+  else gate.passLast(reply, payload, done)
+}
+
+export const holdLast = outsideTry(deferBeforeWrite, undefined)
+
+const ownSendHooks = [deferOnSend, holdLast]

@@ -1,15 +1,10 @@
 import type { AnyReply, AnyRequest } from '../../types/core'
-import { outsideTry, prependHook, type RouteContext } from '../fastify/routes'
+import { prependHook, type RouteContext } from '../fastify/routes'
 import { forgetError } from '../fastify/seal'
-import type { Request } from '../http/exchange'
-import type { OnSendDone } from '../http/gate'
 import { schedulerOf, settingsOf } from '../http/route'
-import { kSlots } from '../http/slots'
-import { gateOf, type ResponseGate } from './gate'
+import { existingGate, gateOf, holdLast } from './gate'
 
 // The hooks that a route gets at boot if its responses may be held. No other route pays for them.
-
-const existingGate = (request: Request): ResponseGate | undefined => request[kSlots]?.exchange?.gate as ResponseGate | undefined
 
 /** Lies beneath any wrapper that the app puts around `reply.send`, so every send passes here, whatever it was bound to. */
 function send (this: AnyReply, payload?: any): AnyReply {
@@ -29,14 +24,6 @@ function deferInline (request: AnyRequest, _reply: AnyReply, done: () => void): 
   gateOf(request)
   done()
 }
-
-function deferBeforeWrite (request: AnyRequest, reply: AnyReply, payload: unknown, done: OnSendDone): void {
-  const gate = existingGate(request)
-  if (gate === undefined) done(null, payload)
-  else gate.passLast(reply, payload, done)
-}
-
-const holdLast = outsideTry(deferBeforeWrite, undefined)
 
 export function prepareForLayers (context: RouteContext): void {
   prependHook(context, 'onRequest', deferWatchSend)
