@@ -3,7 +3,8 @@ import fp from 'fastify-plugin'
 import type { AnyRequest, Defer, DeferOptions, DeferredFunction, Plugin, RequestOutcome, TerminateHook } from '../types/core'
 import { enableAmbient } from './ambient'
 import { runInApp } from './command'
-import type { RouteContext } from './fastify/routes'
+import { deferKeepTimer, speaksHttp2 } from './fastify/http2-cancel'
+import { prependHook, type RouteContext } from './fastify/routes'
 import { prepareInlineRoutes } from './hold/routes'
 import { onRoutesReady, type App } from './http/app'
 import { deferOnError, deferOnRequest, deferOnResponse, deferOnSend, exchangeOf } from './http/hooks'
@@ -26,6 +27,10 @@ const defer = function defer (this: AnyRequest, fn?: DeferredFunction, name?: st
 
 function prepareRoutes (contexts: readonly RouteContext[], app: App): void {
   keepSendThrowing(contexts, deferOnSend)
+  for (const context of contexts) {
+    const isOurs = schedulerOf(context.server) !== undefined
+    if (isOurs && speaksHttp2(context.server)) prependHook(context, 'onRequest', deferKeepTimer)
+  }
   prepareInlineRoutes(contexts)
   warnOfUnusedMiddleware(contexts, app)
 }
