@@ -86,6 +86,13 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
     else this.stopExpectingIfIdle()
   }
 
+  /** A synchronous handler has thrown, and no error handler will hear of it. */
+  onThrownAfterSent (error: unknown): void {
+    const result = Promise.reject(error)
+    result.catch(noop)
+    this.onOtherHandlerReturned(result)
+  }
+
   /** An error handler is about to run. */
   onError (error: unknown, reply: AnyReply): void {
     this.slots.sends++

@@ -42,7 +42,13 @@ function followHandler (handler: Hook): Hook {
     if (slots.exchange?.gate?.hasHeld) return
     slots.result = null
     slots.exchange?.onHandlerStart()
-    const result = toPromise(slots.owner.call(handler, this, request, reply), reply)
+    let result
+    try {
+      result = toPromise(slots.owner.call(handler, this, request, reply), reply)
+    } catch (error) {
+      if (reply.sent && !reply.raw.headersSent) ownExchange(request)!.onThrownAfterSent(error)
+      throw error
+    }
     slots.result = result instanceof Promise ? result : true
     slots.exchange?.onHandlerReturned(result)
     return result

@@ -1,5 +1,5 @@
 import type { AnyReply, AnyRequest } from '../../types/core'
-import { nextMicrotask, noop } from '../support/async'
+import { nextMicrotask } from '../support/async'
 import { NoOutcome } from '../support/errors'
 import { observe } from '../support/observe'
 import type { HandlerCall, Handlers } from './handlers'
@@ -52,12 +52,16 @@ export class HangUp {
   /** Fastify sends nothing for a handler that returns nothing once its client has gone. The status then stands as it is. */
   follow ({ result, errorBefore }: HandlerCall): void {
     const { watcher, handlers } = this.#owner
+    const isStillUnanswered = (): boolean => watcher.phase === 'open' && watcher.error === errorBefore
     // The extra microtask lets Fastify act on the result first.
     result.then(nextMicrotask).then(() => {
-      if (watcher.phase !== 'open' || watcher.error !== errorBefore) return
+      if (!isStillUnanswered()) return
       if (this.#owner.isSent) watcher.end(true)
       else if (!handlers.stillMeansToSend(result)) this.#owner.passUnsent(() => watcher.end(true))
-    }, noop)
+    }, (error) => {
+      // No error handler answers for a hijacked reply.
+      if (isStillUnanswered() && this.#owner.isSent) watcher.fail(error)
+    })
   }
 
   stop (): void {
@@ -65,9 +69,10 @@ export class HangUp {
   }
 
   #giveUp (): void {
-    const { watcher, isSent } = this.#owner
+    const { watcher, isSent, handlers } = this.#owner
+    const isHandlerAtWork = handlers.hasStarted && !handlers.hasReturned
     this.stop()
-    if (isSent) watcher.end(true)
+    if (isSent && !isHandlerAtWork) watcher.end(true)
     else if (watcher.phase !== 'ended') this.#owner.onNoOutcome(new NoOutcome())
   }
 }

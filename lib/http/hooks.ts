@@ -1,6 +1,7 @@
 import type { FastifyInstance } from 'fastify'
 import type { AnyReply } from '../../types/core'
 import { isTrackingOwners } from '../deferred/owner'
+import { hijack } from '../fastify/hijack'
 import { noteWrittenStatus } from '../fastify/node'
 import { contextOf, fallbackOf, prependHook, type RouteContext } from '../fastify/routes'
 import type { Scheduler } from '../run/scheduler'
@@ -105,6 +106,7 @@ function attach (request: Request, reply: AnyReply, slots: Slots): void {
   if (!slots.route.keepsHead) noteWrittenStatus(raw)
   slots.exchange?.attach(raw)
   reply.then = onReplyAwaited
+  reply.hijack = hijack
   if (slots.connection !== undefined) return
 
   injected.add(request)

@@ -1,5 +1,6 @@
 import { finished } from 'node:stream'
 import type { AnyReply, AnyRequest, RequestOutcome } from '../../types/core'
+import { hasTakenSocket } from '../fastify/hijack'
 import { writtenStatus } from '../fastify/node'
 import { statusWasSet, watchStatus } from '../fastify/reply'
 import { ResponseBroken } from '../support/errors'
@@ -13,6 +14,7 @@ export interface OutcomeListener {
   readonly request: AnyRequest
   /** Whether the reply has been hijacked or ended. */
   readonly isSent: boolean
+  readonly reply: AnyReply | undefined
   /** Set once the client has left. It is told when Fastify takes up a stream. */
   readonly hangUp: { onStream (): void } | undefined
   onOutcome (outcome: RequestOutcome, isBroken: boolean): void
@@ -44,7 +46,9 @@ export class OutcomeWatcher {
 
   /** From then on the status is settled, and the request ends when the response closes. */
   get hasBegunToWrite (): boolean {
-    return this.listener.isSent || this.raw?.headersSent === true || this.phase === 'streaming' || breakOf(this.raw) !== undefined
+    const { isSent, reply } = this.listener
+    if (isSent && (reply!.raw.writableEnded || hasTakenSocket(reply!))) return true
+    return this.raw?.headersSent === true || this.phase === 'streaming' || breakOf(this.raw) !== undefined
   }
 
   onResponseBegun (): void {
@@ -109,6 +113,12 @@ export class OutcomeWatcher {
     const broken = breakOf(this.raw)
     if (broken === undefined) this.listener.onOutcome(this.judge(statusCode, aborted), false)
     else this.listener.onOutcome({ ok: false, statusCode, aborted: false, error: broken.error ?? this.error ?? new ResponseBroken() }, true)
+  }
+
+  /** Ends the request as failed, because its handler threw after a hijack, which Fastify only logs. */
+  fail (error: unknown): void {
+    this.phase = 'ended'
+    this.listener.onOutcome({ ok: false, statusCode: 500, aborted: true, error }, true)
   }
 
   private watchStream (payload: unknown): ReadableStream | undefined {
