@@ -1,3 +1,4 @@
+import type { Readable } from 'node:stream'
 import type { AnyReply, AnyRequest, RequestOutcome } from '../../types/core'
 import { outsideTry } from '../fastify/routes'
 import { isDisconnected } from '../http/connection'
@@ -107,6 +108,10 @@ export class ResponseGate implements Gate, Holder {
   limitReplacement (): NodeJS.Timeout | undefined {
     const { timeout } = this.#exchange.route.settings
     if (timeout > 0) return setTimeout(() => this.#giveUp(new NoReplacement(timeout)), timeout)
+  }
+
+  watchStream (stream: Readable): void {
+    this.#exchange.watchStream(stream)
   }
 
   write (payload: unknown, done: OnSendDone): void {

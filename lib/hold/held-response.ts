@@ -1,4 +1,5 @@
 import { AsyncResource } from 'node:async_hooks'
+import type { Readable } from 'node:stream'
 import type { AnyReply } from '../../types/core'
 import { headersOnly, isHijacked, markSent, reopenSend, seal, sendError, unseal, type ReplyState } from '../fastify/seal'
 import { discard, isNodeStream, isResponse, isStream } from '../support/payload'
@@ -19,6 +20,7 @@ export interface Step {
 export interface Holder {
   /** A replacement has set out. Returns a timer that bounds the wait for it. */
   limitReplacement (): NodeJS.Timeout | undefined
+  watchStream (stream: Readable): void
   write (payload: unknown, done: (error: any, payload?: unknown) => void): void
 }
 
@@ -103,6 +105,7 @@ export class HeldResponse {
     if (this.payload !== undefined && !isStream(payload)) this.#discard()
     this.#stream = isNodeStream(payload) ? new HeldStream(payload) : undefined
     this.payload = this.#stream?.payload ?? payload
+    if (isNodeStream(this.payload)) this.#holder.watchStream(this.payload)
   }
 
   proceed (): void {

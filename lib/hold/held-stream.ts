@@ -25,8 +25,7 @@ export class HeldStream {
   }
 
   constructor (stream: Readable) {
-    // A stream that fails before anyone listens ends the process.
-    this.original = stream.on('error', noop)
+    this.original = stream
     this.payload = typeof stream.read !== 'function' || stream.listenerCount('data') > 0 ? relay(stream, []) : stream
     this.payload.on('newListener', this.#onListener)
   }

@@ -1,3 +1,4 @@
+import type { Readable } from 'node:stream'
 import type { FastifyBaseLogger, FastifyInstance } from 'fastify'
 import type { AnyReply, AnyRequest, DeferContext, RequestOutcome, TerminateHook } from '../../types/core'
 import type { Owner } from '../deferred/owner'
@@ -12,6 +13,7 @@ import { Handlers } from './handlers'
 import { HangUp, type HangUpOwner } from './hang-up'
 import { OutcomeWatcher, type OutcomeListener } from './outcome'
 import type { Route } from './route'
+import { SentStreams, type SentStream } from './sent-stream'
 import type { kSlots, Slots } from './slots'
 
 export type Request = AnyRequest & { [kSlots]?: Slots & { exchange: Exchange | undefined } }
@@ -29,6 +31,7 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
 
   private outcome: RequestOutcome | undefined = undefined
   private existingHandlers: Handlers | undefined = undefined
+  private streams: SentStreams | undefined = undefined
   private succeededFailed = false
 
   constructor (request: AnyRequest, slots: Slots) {
@@ -112,6 +115,12 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
     this.stopExpectingIfIdle()
   }
 
+  watchStream (stream: Readable): SentStream {
+    this.streams ??= new SentStreams(this)
+    if (this.outcome !== undefined) this.streams.onRequestEnded()
+    return this.streams.watch(stream)
+  }
+
   /** A response has reached our `onSend` hook. */
   passResponse (reply: AnyReply, payload: unknown, done: OnSendDone): void {
     this.onResponseBegun(reply, payload)
@@ -191,6 +200,7 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
   private conclude (outcome: RequestOutcome): void {
     this.outcome = outcome
     this.owner.hasEnded = true
+    this.streams?.onRequestEnded()
     this.existingRun?.conclude(outcome)
     this.gate?.onEnded(outcome)
     this.expect(false)

@@ -1,6 +1,7 @@
 import type { AnyReply } from '../../types/core'
 import { prependHook, wrapHandlers, type ErrorHandler, type Hook, type RouteContext } from '../fastify/routes'
 import { isThenable } from '../support/async'
+import { isNodeStream } from '../support/payload'
 import { Exchange, type Request } from './exchange'
 import { hasOtherSendHooks } from './send-hooks'
 import { kSlots } from './slots'
@@ -27,10 +28,11 @@ export function onReplyAwaited (this: AnyReply, fulfilled: () => void, rejected:
   else ownExchange(this.request)!.onReplyAwaited(this, fulfilled, rejected)
 }
 
-function deferOnReplyBegun (request: Request, _reply: AnyReply, _payload: unknown, done: () => void): void {
+function deferOnReplyBegun (request: Request, _reply: AnyReply, payload: unknown, done: () => void): void {
   const slots = request[kSlots]
   if (slots !== undefined) slots.sends++
   slots?.exchange?.watcher.onResponseBegun()
+  if (isNodeStream(payload)) ownExchange(request)?.watchStream(payload)
   done()
 }
 

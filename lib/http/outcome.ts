@@ -1,4 +1,4 @@
-import { finished } from 'node:stream'
+import { finished, type Readable } from 'node:stream'
 import type { AnyReply, AnyRequest, RequestOutcome } from '../../types/core'
 import { hasTakenSocket } from '../fastify/hijack'
 import { writtenStatus } from '../fastify/node'
@@ -9,6 +9,7 @@ import { isNodeStream, isResponse, webStreamOf } from '../support/payload'
 import { breakOf } from './breaks'
 import { wasCutShort } from './connection'
 import type { OnSendDone } from './gate'
+import type { SentStream } from './sent-stream'
 
 export interface OutcomeListener {
   readonly request: AnyRequest
@@ -17,6 +18,7 @@ export interface OutcomeListener {
   readonly reply: AnyReply | undefined
   /** Set once the client has left. It is told when Fastify takes up a stream. */
   readonly hangUp: { onStream (): void } | undefined
+  watchStream (stream: Readable): SentStream
   onOutcome (outcome: RequestOutcome, isBroken: boolean): void
 }
 
@@ -123,7 +125,7 @@ export class OutcomeWatcher {
 
   private watchStream (payload: unknown): ReadableStream | undefined {
     const webStream = webStreamOf(payload)
-    if (isNodeStream(payload)) payload.on('error', (error) => { this.error = error })
+    if (isNodeStream(payload)) this.listener.watchStream(payload).onError = (error) => { this.error = error }
     if (webStream instanceof ReadableStream) {
       finished(webStream as never, (error) => {
         if (error) this.error = error
