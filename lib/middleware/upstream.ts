@@ -18,9 +18,9 @@ import { ReplacedStreams } from './replaced-streams'
  *
  * A layer that replaces the response takes it to `replacing`, until the new one has come back through Fastify.
  */
-export class WayOut implements Step {
+export class Upstream implements Step {
   /** Most turns are over within a few microtasks, and need no timer. */
-  static readonly #watch = batched<WayOut>(nextTurn, (wayOut) => wayOut.#limitTurn())
+  static readonly #watch = batched<Upstream>(nextTurn, (upstream) => upstream.#limitTurn())
 
   phase: 'waiting' | 'turn' | 'replacing' | 'unwound' = 'waiting'
   readonly #request: AnyRequest
@@ -104,7 +104,7 @@ export class WayOut implements Step {
     frame.resume!(response)
     // It did not await `next()`, but it may have chained an edit to it.
     if (frame.hasEnded) nextMicrotask().then(() => this.endTurn(frame))
-    if (!this.#isWatched) WayOut.#watch(this)
+    if (!this.#isWatched) Upstream.#watch(this)
     this.#isWatched = true
   }
 

@@ -8,15 +8,15 @@ import { InvalidMiddleware, NextTwice, NoReply, UndefinedError } from './errors'
 import { Frame, type Answer, type FrameOwner } from './frame'
 import { refusalIn } from './refusal'
 import type { Guard, Layer, Stage } from './stage'
-import { WayOut } from './way-out'
+import { Upstream } from './upstream'
 
 /** Pauses a request in a Fastify hook until all its middleware has let it through, or one has stopped it. */
-export class WayIn implements FrameOwner {
+export class Downstream implements FrameOwner {
   /** How many of the stages have been entered. */
   entered = 0
   readonly stages: readonly Stage[]
   /** Made by the first layer. Until then nothing is held. */
-  wayOut: WayOut | undefined
+  upstream: Upstream | undefined
   /** The position of the last guard that has let the request go. */
   private passed = 0
   private phase: 'entering' | 'over' = 'entering'
@@ -48,17 +48,17 @@ export class WayIn implements FrameOwner {
 
   onAnswer (frame: Frame, method: Answer, payload: unknown): boolean {
     this.phase = 'over'
-    return this.wayOut!.replace(frame, method, payload)
+    return this.upstream!.replace(frame, method, payload)
   }
 
   /** The real reply would settle once the response has been sent, and that waits for the layers. */
   onReplyAwaited (frame: Frame, resume: () => void): void {
-    const wayOut = this.wayOut!
-    if (wayOut.phase !== 'waiting' || this.reply.sent) return resume()
+    const upstream = this.upstream!
+    if (upstream.phase !== 'waiting' || this.reply.sent) return resume()
     // As in a handler, `return reply` promises a `send` later. The timer bounds the wait for it.
     const { timeout } = routeOf(this.request).settings
     const timer = frame.resume === undefined && timeout > 0 ? setTimeout(() => this.onEnd(frame), timeout) : undefined
-    wayOut.onBegun(() => {
+    upstream.onBegun(() => {
       clearTimeout(timer)
       resume()
     })
@@ -66,7 +66,7 @@ export class WayIn implements FrameOwner {
 
   /** Nothing has answered the request or failed it. */
   private isUnanswered (): boolean {
-    return countSends(this.request) === this.sendsBefore && !this.reply.sent && (this.wayOut === undefined || this.wayOut.phase === 'waiting')
+    return countSends(this.request) === this.sendsBefore && !this.reply.sent && (this.upstream === undefined || this.upstream.phase === 'waiting')
   }
 
   private isOpen (): boolean {
@@ -117,7 +117,7 @@ export class WayIn implements FrameOwner {
   }
 
   private runLayer (layer: Layer): void {
-    this.wayOut ??= new WayOut(this.request, this.reply)
+    this.upstream ??= new Upstream(this.request, this.reply)
     const frame = new Frame(layer, this)
     try {
       const result = layer.handle(this.request, new Proxy(this.reply, frame), (value) => this.onNext(frame, value))
@@ -137,7 +137,7 @@ export class WayIn implements FrameOwner {
       return rejection
     }
 
-    const response = this.wayOut!.awaitTurn(frame)
+    const response = this.upstream!.awaitTurn(frame)
     const refusal = value === undefined ? undefined : refusalIn(value)
     if (refusal !== undefined) this.fail(frame, refusal)
     else if (this.isOpen()) this.enter()
@@ -147,7 +147,7 @@ export class WayIn implements FrameOwner {
   /** A layer that has neither replied, begun a raw response nor called `next()` must not leave the request hanging. */
   private onEnd (frame: Frame): void {
     frame.hasEnded = true
-    if (frame.resume !== undefined) this.wayOut!.endTurn(frame)
+    if (frame.resume !== undefined) this.upstream!.endTurn(frame)
     else if (this.isOpen() && !this.reply.raw.headersSent) this.leave(new NoReply(quote(frame.layer.label)))
   }
 
@@ -159,6 +159,6 @@ export class WayIn implements FrameOwner {
 
   private fail (frame: Frame, error: unknown): void {
     if (this.isOpen()) this.leave(error)
-    else this.wayOut!.fail(frame, error, this.isUnanswered() && !this.reply.raw.headersSent)
+    else this.upstream!.fail(frame, error, this.isUnanswered() && !this.reply.raw.headersSent)
   }
 }
