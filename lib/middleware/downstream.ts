@@ -3,9 +3,9 @@ import type { MiddlewareResponse } from '../../types/middleware'
 import { contextOf, countSends, logProblem, routeOf, type RouteContext } from '../add-on'
 import { isThenable, noop } from '../support/async'
 import { describe, quote } from '../support/validate'
-import { carrying } from './carry'
+import { carrying } from './async-context'
 import { InvalidMiddleware, NextTwice, NoReply, UndefinedError } from './errors'
-import { Frame, type Answer, type FrameOwner } from './frame'
+import { LayerCall, type Answer, type FrameOwner } from './layer-call'
 import { refusalIn } from './refusal'
 import type { Guard, Layer, Stage } from './stage'
 import { Upstream } from './upstream'
@@ -46,18 +46,18 @@ export class Downstream implements FrameOwner {
     else this.runLayer(stage)
   }
 
-  onAnswer (frame: Frame, method: Answer, payload: unknown): boolean {
+  onAnswer (call: LayerCall, method: Answer, payload: unknown): boolean {
     this.phase = 'over'
-    return this.upstream!.replace(frame, method, payload)
+    return this.upstream!.replace(call, method, payload)
   }
 
   /** The real reply would settle once the response has been sent, and that waits for the layers. */
-  onReplyAwaited (frame: Frame, resume: () => void): void {
+  onReplyAwaited (call: LayerCall, resume: () => void): void {
     const upstream = this.upstream!
     if (upstream.phase !== 'waiting' || this.reply.sent) return resume()
     // As in a handler, `return reply` promises a `send` later. The timer bounds the wait for it.
     const { timeout } = routeOf(this.request).settings
-    const timer = frame.resume === undefined && timeout > 0 ? setTimeout(() => this.onEnd(frame), timeout) : undefined
+    const timer = call.resume === undefined && timeout > 0 ? setTimeout(() => this.onEnd(call), timeout) : undefined
     upstream.onBegun(() => {
       clearTimeout(timer)
       resume()
@@ -109,56 +109,56 @@ export class Downstream implements FrameOwner {
     this.onGuardDone(position, error || new UndefinedError())
   }
 
-  private logLateRefusal ({ label }: Stage, err: unknown): void {
+  private logLateRefusal ({ displayName }: Stage, err: unknown): void {
     const source = { log: this.reply.log, request: this.request }
     const message = 'middleware refused a request that it had already let through. ' +
       'A hook has to either return a promise or call done, not both'
-    logProblem(source, 'error', { err, middleware: label }, message)
+    logProblem(source, 'error', { err, middleware: displayName }, message)
   }
 
   private runLayer (layer: Layer): void {
     this.upstream ??= new Upstream(this.request, this.reply)
-    const frame = new Frame(layer, this)
+    const call = new LayerCall(layer, this)
     try {
-      const result = layer.handle(this.request, new Proxy(this.reply, frame), (value) => this.onNext(frame, value))
-      if (frame.resume === undefined && !isThenable(result)) this.onEnd(frame)
-      else (result instanceof Promise ? result : Promise.resolve(result)).then(() => this.onEnd(frame), (error) => this.onThrow(frame, error))
+      const result = layer.handle(this.request, new Proxy(this.reply, call), (value) => this.onNext(call, value))
+      if (call.resume === undefined && !isThenable(result)) this.onEnd(call)
+      else (result instanceof Promise ? result : Promise.resolve(result)).then(() => this.onEnd(call), (error) => this.onThrow(call, error))
     } catch (error) {
-      this.onThrow(frame, error)
+      this.onThrow(call, error)
     }
   }
 
-  private onNext (frame: Frame, value: unknown): Promise<MiddlewareResponse> {
-    if (frame.resume !== undefined) {
-      const error = new NextTwice(quote(frame.layer.label))
+  private onNext (call: LayerCall, value: unknown): Promise<MiddlewareResponse> {
+    if (call.resume !== undefined) {
+      const error = new NextTwice(quote(call.layer.displayName))
       const rejection = Promise.reject(error)
       rejection.catch(noop) // the request fails whether or not the layer awaits this
-      this.fail(frame, error)
+      this.fail(call, error)
       return rejection
     }
 
-    const response = this.upstream!.awaitTurn(frame)
+    const response = this.upstream!.awaitTurn(call)
     const refusal = value === undefined ? undefined : refusalIn(value)
-    if (refusal !== undefined) this.fail(frame, refusal)
+    if (refusal !== undefined) this.fail(call, refusal)
     else if (this.isOpen()) this.enter()
     return response
   }
 
   /** A layer that has neither replied, begun a raw response nor called `next()` must not leave the request hanging. */
-  private onEnd (frame: Frame): void {
-    frame.hasEnded = true
-    if (frame.resume !== undefined) this.upstream!.endTurn(frame)
-    else if (this.isOpen() && !this.reply.raw.headersSent) this.leave(new NoReply(quote(frame.layer.label)))
+  private onEnd (call: LayerCall): void {
+    call.hasEnded = true
+    if (call.resume !== undefined) this.upstream!.endTurn(call)
+    else if (this.isOpen() && !this.reply.raw.headersSent) this.leave(new NoReply(quote(call.layer.displayName)))
   }
 
-  private onThrow (frame: Frame, error: unknown): void {
+  private onThrow (call: LayerCall, error: unknown): void {
     // Fastify takes a falsy error for a success.
-    this.fail(frame, error || new InvalidMiddleware(quote(frame.layer.label), `threw ${describe(error)}. Throw an Error.`))
-    this.onEnd(frame)
+    this.fail(call, error || new InvalidMiddleware(quote(call.layer.displayName), `threw ${describe(error)}. Throw an Error.`))
+    this.onEnd(call)
   }
 
-  private fail (frame: Frame, error: unknown): void {
+  private fail (call: LayerCall, error: unknown): void {
     if (this.isOpen()) this.leave(error)
-    else this.upstream!.fail(frame, error, this.isUnanswered() && !this.reply.raw.headersSent)
+    else this.upstream!.fail(call, error, this.isUnanswered() && !this.reply.raw.headersSent)
   }
 }

@@ -5,9 +5,9 @@ import { planOf } from './plan'
 
 function rowsOf (context: RouteContext): ListedRoute[] {
   const { method = '*', url = `${context.server.prefix.replace(/\/$/, '')}/*` } = context.config
-  const { labels, error } = planOf(context)
+  const { displayNames, error } = planOf(context)
   if (error !== undefined) throw error
-  return toList(method).map((one) => ({ method: one, url, middleware: [...labels] }))
+  return toList(method).map((one) => ({ method: one, url, middleware: [...displayNames] }))
 }
 
 /** Fastify declares the route `/` of a prefix twice, with and without its slash, under one `url`. */

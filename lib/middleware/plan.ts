@@ -3,8 +3,8 @@ import type { MiddlewareEntry, MiddlewareOptions, RouteFilter } from '../../type
 import { describeRoute, Scoped, type Route, type RouteConfig, type RouteContext } from '../add-on'
 import { checkOption, toList } from '../support/validate'
 import { list } from './options'
-import { partsOf, type Parts } from './parts'
-import { Registry, type Resolved } from './registry'
+import { partsOf, type Runnable } from './runnable'
+import { Registry, type ResolvedMiddleware } from './registry'
 import type { Stage } from './stage'
 
 /** One call of `useMiddleware` or `withoutMiddleware`. */
@@ -13,24 +13,24 @@ export interface FilteredList extends RouteFilter {
 }
 
 /** What the registrations and decorator calls of one scope have set. */
-interface Declarations {
+interface ScopeMiddleware {
   readonly registrations: MiddlewareOptions[]
   readonly used: FilteredList[]
   readonly excluded: FilteredList[]
 }
 
-export const declarations = new Scoped<Declarations>(() => ({ registrations: [], used: [], excluded: [] }))
+export const scopeMiddleware = new Scoped<ScopeMiddleware>(() => ({ registrations: [], used: [], excluded: [] }))
 
 /** What runs for one route. */
 export interface Plan {
   readonly hook: NonNullable<MiddlewareOptions['hook']>
   readonly stages: readonly Stage[]
   /** What its lists resolve to, even if the option `disabled` keeps that from running. */
-  readonly listed: readonly Resolved[]
+  readonly listed: readonly ResolvedMiddleware[]
   /** Of all its middleware, in the order in which they run. */
-  readonly labels: readonly string[]
+  readonly displayNames: readonly string[]
   /** The middleware that have `terminate`, in the order in which those run. */
-  readonly terminating: readonly Parts[]
+  readonly terminating: readonly Runnable[]
   /** Why the route's lists cannot be resolved, if it was declared where `onRoute` could not see it. */
   readonly error?: Error
 }
@@ -42,11 +42,11 @@ const defaults = {
 } satisfies MiddlewareOptions
 
 export function isInReach (scope: FastifyInstance): boolean {
-  return declarations.chain(scope).length > 0
+  return scopeMiddleware.chain(scope).length > 0
 }
 
-export function settingsOf (scope: FastifyInstance): Required<Pick<MiddlewareOptions, keyof typeof defaults>> {
-  return Object.assign({}, defaults, ...declarations.chain(scope).flatMap(({ registrations }) => registrations))
+export function middlewareOptionsOf (scope: FastifyInstance): Required<Pick<MiddlewareOptions, keyof typeof defaults>> {
+  return Object.assign({}, defaults, ...scopeMiddleware.chain(scope).flatMap(({ registrations }) => registrations))
 }
 
 function applies ({ only, except }: RouteFilter, name: string | undefined): boolean {
@@ -57,22 +57,22 @@ const registries = new WeakMap<FastifyInstance, Registry>()
 
 /** Not to be asked before all plugins have loaded. */
 export function registryOf (scope: FastifyInstance): Registry {
-  if (!registries.has(scope)) registries.set(scope, new Registry(declarations.chain(scope).flatMap(({ registrations }) => registrations)))
+  if (!registries.has(scope)) registries.set(scope, new Registry(scopeMiddleware.chain(scope).flatMap(({ registrations }) => registrations)))
   return registries.get(scope)!
 }
 
 /** Resolves the middleware of a route, or with an empty `config` only checks the scope. Throws if a name is unknown. */
-export function resolveRoute (scope: FastifyInstance, config: RouteConfig): { global: Resolved[], route: Resolved[] } {
-  const chain = declarations.chain(scope)
+export function resolveRoute (scope: FastifyInstance, config: RouteConfig): { global: ResolvedMiddleware[], route: ResolvedMiddleware[] } {
+  const chain = scopeMiddleware.chain(scope)
   const registry = registryOf(scope)
 
-  function expandConfig (key: 'middleware' | 'withoutMiddleware'): Resolved[] {
+  function expandConfig (key: 'middleware' | 'withoutMiddleware'): ResolvedMiddleware[] {
     const where = `config.${key} of ${describeRoute(config)}`
     if (config[key] !== undefined) checkOption(where, config[key], list)
     return registry.expand(toList(config[key]), where)
   }
 
-  function expandCalls (calls: FilteredList[], where: string): Resolved[] {
+  function expandCalls (calls: FilteredList[], where: string): ResolvedMiddleware[] {
     return calls.flatMap((call) => {
       // Its names are checked even if it is not for this route.
       const expanded = registry.expand(call.entries, where)
@@ -87,8 +87,8 @@ export function resolveRoute (scope: FastifyInstance, config: RouteConfig): { gl
 }
 
 function makePlan (scope: FastifyInstance, config: RouteConfig): Plan {
-  const { hook, disabled, resolve } = settingsOf(scope)
-  const empty = { hook, stages: [], listed: [], labels: [], terminating: [] }
+  const { hook, disabled, resolve } = middlewareOptionsOf(scope)
+  const empty = { hook, stages: [], listed: [], displayNames: [], terminating: [] }
   try {
     const lists = resolveRoute(scope, config)
     const listed = [...lists.global, ...lists.route]
@@ -99,7 +99,7 @@ function makePlan (scope: FastifyInstance, config: RouteConfig): Plan {
       hook,
       listed,
       stages: [...global, ...route].flatMap(({ stages }) => stages),
-      labels: [...global, ...route].map(({ label }) => label),
+      displayNames: [...global, ...route].map(({ displayName }) => displayName),
       terminating: [...route, ...global].filter(({ terminate }) => terminate !== undefined)
     }
   } catch (error) {

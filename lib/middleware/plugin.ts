@@ -8,9 +8,9 @@ import { checkArgument, checkOptions, checkThis, toList } from '../support/valid
 import { NotReady } from './errors'
 import { listRoutes } from './list'
 import { checkMiddlewareOptions, filterRules, list, PLUGIN } from './options'
-import { declarations, isInReach, planOfRoute, resolveRoute, settingsOf, type Plan } from './plan'
-import { enter, hasEntered } from './request'
-import { prepareRoutes } from './routes'
+import { scopeMiddleware, isInReach, planOfRoute, resolveRoute, middlewareOptionsOf, type Plan } from './plan'
+import { enter, hasEntered } from './pipeline'
+import { setUpRoutes } from './routes'
 import { noteFilteringScope } from './unused'
 
 type Done = (error?: Error) => void
@@ -45,7 +45,7 @@ function install (fastify: FastifyInstance): void {
     if (app.contexts !== undefined) throw new AlreadyStarted(`${method}()`)
     checkWhenReady(scope)
     noteFilteringScope(scope)
-    return declarations.own(scope)
+    return scopeMiddleware.own(scope)
   }
 
   fastify.decorate('useMiddleware', function useMiddleware (this: FastifyInstance, entries: MiddlewareList, filter?: RouteFilter) {
@@ -73,7 +73,7 @@ function install (fastify: FastifyInstance): void {
     for (const [scope, { config, method, url }] of routes.splice(0)) resolveRoute(scope, { ...config, method, url })
   })
 
-  onRoutesReady(fastify, prepareRoutes)
+  onRoutesReady(fastify, setUpRoutes)
   provideTerminateHooks(fastify, terminateHooksOf)
 }
 
@@ -83,10 +83,10 @@ const fastifyMiddleware: FastifyPluginAsync<MiddlewareOptions> = async function 
   const isOutermost = !isInReach(fastify)
   if (isOutermost) install(fastify)
 
-  declarations.own(fastify).registrations.push(options)
+  scopeMiddleware.own(fastify).registrations.push(options)
   checkWhenReady(fastify)
   if (isOutermost || options.hook !== undefined) {
-    const { hook } = settingsOf(fastify)
+    const { hook } = middlewareOptionsOf(fastify)
     fastify.addHook(hook as 'onRequest', middlewareHook(hook))
   }
 }

@@ -6,11 +6,11 @@ import { HookMiddleware } from './from-hook'
 import { PLUGIN } from './options'
 
 /** A middleware with the parameters that it was listed with. */
-export interface Resolved {
+export interface ResolvedMiddleware {
   readonly middleware: Middleware
   readonly params: readonly string[]
   /** For errors and logs. */
-  readonly label: string
+  readonly displayName: string
 }
 
 function parse (text: string): { name: string, params: string[] } {
@@ -19,7 +19,7 @@ function parse (text: string): { name: string, params: string[] } {
   return { name: text.slice(0, colon).trim(), params: text.slice(colon + 1).split(',').map((param) => param.trim()) }
 }
 
-export function labelOf (entry: MiddlewareEntry): string {
+export function displayNameOf (entry: MiddlewareEntry): string {
   if (typeof entry === 'string') return entry.trim()
   if (entry instanceof HookMiddleware) return entry.hook.name.replace(/^bound /, '') || 'anonymous'
   return (typeof entry === 'function' ? entry.name : entry.constructor?.name) || 'anonymous'
@@ -29,7 +29,7 @@ export function isSame (a: { middleware: unknown, params: readonly string[] }, b
   return a.middleware === b.middleware && a.params.length === b.params.length && a.params.every((param, at) => param === b.params[at])
 }
 
-function unique (list: Resolved[]): Resolved[] {
+function unique (list: ResolvedMiddleware[]): ResolvedMiddleware[] {
   return list.filter((item, at) => list.findIndex((other) => isSame(item, other)) === at)
 }
 
@@ -38,7 +38,7 @@ export class Registry {
   readonly #aliases = new Map<string, Middleware>()
   readonly #groups = new Map<string, readonly MiddlewareEntry[]>()
   readonly #priority: Middleware[]
-  readonly global: Resolved[]
+  readonly global: ResolvedMiddleware[]
 
   /** Takes the options of each registration, outermost first. Throws if any name is unknown, used or not. */
   constructor (registrations: readonly MiddlewareOptions[]) {
@@ -68,28 +68,28 @@ export class Registry {
   }
 
   /** Replaces groups by their members and aliases by their middleware. `where` names the list in errors. */
-  expand (list: readonly MiddlewareEntry[], where: string, path: readonly string[] = []): Resolved[] {
+  expand (list: readonly MiddlewareEntry[], where: string, path: readonly string[] = []): ResolvedMiddleware[] {
     return list.flatMap((entry) => {
-      const label = labelOf(entry)
-      if (typeof entry !== 'string') return { middleware: entry, params: [], label }
+      const displayName = displayNameOf(entry)
+      if (typeof entry !== 'string') return { middleware: entry, params: [], displayName }
 
-      const group = this.#groups.get(label)
+      const group = this.#groups.get(displayName)
       if (group !== undefined) {
-        if (path.includes(label)) throw new Cycle([...path, label].map(quote).join(' > '))
-        return this.expand(group, `group ${quote(label)}`, [...path, label])
+        if (path.includes(displayName)) throw new Cycle([...path, displayName].map(quote).join(' > '))
+        return this.expand(group, `group ${quote(displayName)}`, [...path, displayName])
       }
 
       const { name, params } = parse(entry)
       const middleware = this.#aliases.get(name)
-      if (middleware !== undefined) return { middleware, params, label }
+      if (middleware !== undefined) return { middleware, params, displayName }
       const remedy = this.#groups.has(name) ? 'A group takes no parameters.' : 'Check the spelling, or add it to the aliases or groups of this scope.'
-      throw new UnknownMiddleware(quote(label), where, remedy)
+      throw new UnknownMiddleware(quote(displayName), where, remedy)
     })
   }
 
   /** A route's final list: without the excluded ones, sorted by priority, and with the first of any duplicates. */
-  order (listed: readonly Resolved[], excluded: readonly Resolved[]): Resolved[] {
-    const sorted: Resolved[] = []
+  order (listed: readonly ResolvedMiddleware[], excluded: readonly ResolvedMiddleware[]): ResolvedMiddleware[] {
+    const sorted: ResolvedMiddleware[] = []
     for (const item of listed) {
       if (excluded.some((other) => isSame(item, other))) continue
       // Laravel moves a middleware up to just before the first one that it outranks, and leaves all others in place.
@@ -101,7 +101,7 @@ export class Registry {
   }
 
   /** As in Laravel, a subclass ranks with its nearest ranked parent. */
-  #rankOf ({ middleware }: Resolved): number {
+  #rankOf ({ middleware }: ResolvedMiddleware): number {
     let rank = this.#priority.indexOf(middleware)
     while (rank === -1 && typeof middleware === 'function') {
       middleware = Object.getPrototypeOf(middleware)
@@ -125,7 +125,7 @@ export class Registry {
     let edited = list
     for (const [old, replacement] of changes) {
       const matches = (entry: MiddlewareEntry): boolean => isSame(this.#identify(entry), this.#identify(old))
-      if (!edited.some(matches)) throw new UnknownMiddleware(quote(labelOf(old)), `the edit of ${where}`, 'Only what the list itself holds can be removed or replaced.')
+      if (!edited.some(matches)) throw new UnknownMiddleware(quote(displayNameOf(old)), `the edit of ${where}`, 'Only what the list itself holds can be removed or replaced.')
       edited = edited.flatMap((entry) => matches(entry) ? toList(replacement) : [entry])
     }
     return [...toList(prepend), ...edited, ...toList(append)]

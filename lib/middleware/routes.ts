@@ -1,10 +1,10 @@
 import type { AnyReply, AnyRequest } from '../../types/core'
 import { addTerminateHooks, contextOf, fallbackOf, prepareForLayers, prependHook, routeOf, type App, type RouteContext } from '../add-on'
-import { prepareToCarry } from './carry'
+import { prepareToCarry } from './async-context'
 import { isInReach, planOf, planOfRoute, type Plan } from './plan'
-import { checkApp } from './reach'
+import { checkApp } from './misplaced'
 import { isSame } from './registry'
-import { enter } from './request'
+import { enter } from './pipeline'
 import { warnOfUnusedGuards } from './unused'
 
 type Done = (error?: Error) => void
@@ -39,7 +39,7 @@ function prepare (context: RouteContext): void {
 }
 
 /** Checks all the routes of a ready app, and gives each the hooks that its middleware needs. */
-export function prepareRoutes (contexts: readonly RouteContext[], app: App): void {
+export function setUpRoutes (contexts: readonly RouteContext[], app: App): void {
   checkApp(contexts, app)
   warnOfUnusedGuards(contexts, app)
   contexts.forEach(prepare)

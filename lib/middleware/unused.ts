@@ -3,8 +3,8 @@ import type { MiddlewareEntry } from '../../types/middleware'
 import { appOf, describeRoute, warnAtBoot, type App, type RouteConfig, type RouteContext } from '../add-on'
 import { isRecord, quote, toList } from '../support/validate'
 import { HookMiddleware } from './from-hook'
-import { declarations, planOf, registryOf } from './plan'
-import { isSame, labelOf, type Resolved } from './registry'
+import { scopeMiddleware, planOf, registryOf } from './plan'
+import { isSame, displayNameOf, type ResolvedMiddleware } from './registry'
 
 // Middleware that is written down and guards nothing. Each case may be meant, so it gets a warning and no error.
 
@@ -66,15 +66,15 @@ function describeScope ({ prefix }: FastifyInstance): string {
 }
 
 function describeEntries (entries: readonly MiddlewareEntry[]): string {
-  return entries.map((entry) => quote(labelOf(entry))).join(', ')
+  return entries.map((entry) => quote(displayNameOf(entry))).join(', ')
 }
 
-function includes (list: readonly Resolved[], item: Resolved): boolean {
+function includes (list: readonly ResolvedMiddleware[], item: ResolvedMiddleware): boolean {
   return list.some((other) => isSame(item, other))
 }
 
 function unmatchedNames (scope: FastifyInstance, routes: readonly RouteContext[]): string[] {
-  const { used, excluded } = declarations.own(scope)
+  const { used, excluded } = scopeMiddleware.own(scope)
   const names = new Set(routes.map(({ config }) => config.name))
   // A misspelt `except` of useMiddleware guards one route too many, which does not go unnoticed.
   const filters = [
@@ -101,7 +101,7 @@ function removedByScope (context: RouteContext): RouteMistake[] {
   const { listed, error } = planOf(context)
   if (error !== undefined) return []
 
-  const expand = (entries: MiddlewareEntry[]): Resolved[] => registryOf(server).expand(entries, describeRoute(config))
+  const expand = (entries: MiddlewareEntry[]): ResolvedMiddleware[] => registryOf(server).expand(entries, describeRoute(config))
   const removedByRoute = expand(toList(config.withoutMiddleware))
 
   // To take some members out of a group is what withoutMiddleware is for, so only an entry that is gone entirely counts.
@@ -126,7 +126,7 @@ function ignoredByRegister (scope: FastifyInstance, option: unknown, routes: rea
 
   // The plugin may read the option itself, and pass it on to useMiddleware or to its routes.
   if (Array.isArray(option) && routes.some(({ config }) => config.middleware === option)) return []
-  const used = declarations.own(scope).used.flatMap(({ entries }) => entries)
+  const used = scopeMiddleware.own(scope).used.flatMap(({ entries }) => entries)
 
   function isInEffect (entry: MiddlewareEntry): boolean {
     if (used.includes(entry)) return true

@@ -5,9 +5,9 @@ import { holdEmpty, holdResponse, logProblem, routeOf, wasCutShort, type HeldRes
 import { batched, nextMicrotask, nextTurn } from '../support/async'
 import { isResponse, isStream } from '../support/payload'
 import { describe, quote } from '../support/validate'
-import { isBytes, isSendable } from './edit'
+import { isBytes, isSendable } from './response-changes'
 import { HandlerTimeout, InvalidMiddleware, SentTooLate, Stuck } from './errors'
-import type { Answer, Frame } from './frame'
+import type { Answer, LayerCall } from './layer-call'
 import { statusFor } from './refusal'
 import { ReplacedStreams } from './replaced-streams'
 
@@ -26,11 +26,11 @@ export class Upstream implements Step {
   readonly #request: AnyRequest
   readonly #reply: AnyReply
   /** The layers that are inside their `next()`, outermost first. */
-  readonly #stack: Frame[] = []
+  readonly #stack: LayerCall[] = []
   /** Missing if the request ended without a response to hold. */
   #held: HeldResponse | undefined
   /** The layer whose turn it is. */
-  #current: Frame | undefined
+  #current: LayerCall | undefined
   /** What that layer was given, or else the last one. */
   #response: MiddlewareResponse | undefined
   #replacedStreams: ReplacedStreams | undefined
@@ -47,11 +47,11 @@ export class Upstream implements Step {
     holdResponse(request, this)
   }
 
-  awaitTurn (frame: Frame): Promise<MiddlewareResponse> {
-    const response = new Promise<MiddlewareResponse>((resolve) => { frame.resume = resolve })
-    if (frame.hasSetHeaders) frame.earlierType = this.#reply.getHeader('content-type')
-    if (this.phase === 'waiting') this.#stack.push(frame)
-    else frame.resume!({ ...this.#response! }) // too late for a turn
+  awaitTurn (call: LayerCall): Promise<MiddlewareResponse> {
+    const response = new Promise<MiddlewareResponse>((resolve) => { call.resume = resolve })
+    if (call.hasSetHeaders) call.earlierType = this.#reply.getHeader('content-type')
+    if (this.phase === 'waiting') this.#stack.push(call)
+    else call.resume!({ ...this.#response! }) // too late for a turn
     return response
   }
 
@@ -76,19 +76,19 @@ export class Upstream implements Step {
   }
 
   /** With nothing sent yet, a layer's error is the answer. Otherwise it has to wait until the response comes back to that layer. */
-  fail (frame: Frame, error: unknown, isUnanswered: boolean): void {
-    if (frame !== this.#current && !this.#stack.includes(frame)) this.#logLate(frame, error)
+  fail (call: LayerCall, error: unknown, isUnanswered: boolean): void {
+    if (call !== this.#current && !this.#stack.includes(call)) this.#logLate(call, error)
     else if (isUnanswered) holdEmpty(this.#request).fail(error, statusFor(error), true)
-    else frame.failure ??= error
+    else call.failure ??= error
   }
 
   #beginTurn (error: unknown): void {
     const held = this.#held
     const response = this.#response = { payload: held?.payload, error } as MiddlewareResponse
-    const frame = this.#current = this.#stack.pop()
-    this.phase = frame === undefined ? 'unwound' : 'turn'
+    const call = this.#current = this.#stack.pop()
+    this.phase = call === undefined ? 'unwound' : 'turn'
     this.#onBegun?.splice(0).forEach((listener) => listener())
-    if (frame === undefined) {
+    if (call === undefined) {
       this.#onUnwound?.splice(0).forEach((resolve) => resolve())
       // A layer has answered on the raw response, so the end of the request may have passed already.
       if (held?.isBypassed === true) this.#replacedStreams?.close(held.payload, false)
@@ -97,59 +97,59 @@ export class Upstream implements Step {
       return held?.proceed()
     }
 
-    frame.held = held
+    call.held = held
     // With no response to show it, a layer that goes by the status must still see the failure.
-    frame.state = held?.state ?? (error === undefined || this.#reply.statusCode >= 400 ? undefined : { statusCode: 500 })
-    if (isResponse(response.payload)) frame.beginEdit()
-    frame.resume!(response)
+    call.state = held?.state ?? (error === undefined || this.#reply.statusCode >= 400 ? undefined : { statusCode: 500 })
+    if (isResponse(response.payload)) call.beginEdit()
+    call.resume!(response)
     // It did not await `next()`, but it may have chained an edit to it.
-    if (frame.hasEnded) nextMicrotask().then(() => this.endTurn(frame))
+    if (call.hasEnded) nextMicrotask().then(() => this.endTurn(call))
     if (!this.#isWatched) Upstream.#watch(this)
     this.#isWatched = true
   }
 
-  endTurn (frame: Frame): void {
-    if (frame !== this.#current) return
-    const { held } = frame
+  endTurn (call: LayerCall): void {
+    if (call !== this.#current) return
+    const { held } = call
     const { error, payload } = this.#response!
     const isEdited = held !== undefined && payload !== held.payload
     if (isEdited && !isSendable(payload)) {
-      frame.failure ??= new InvalidMiddleware(quote(frame.layer.label), `left ${describe(payload)} as the payload. It takes a string, a Buffer or a stream, so serialize it first.`)
+      call.failure ??= new InvalidMiddleware(quote(call.layer.displayName), `left ${describe(payload)} as the payload. It takes a string, a Buffer or a stream, so serialize it first.`)
     }
 
     // Rethrowing `response.error` keeps the response that was made for it.
-    if (frame.failure !== undefined && frame.failure !== error) {
-      if (this.#held?.isBypassed === false) return this.#replaceWithError(frame, frame.failure)
-      this.#logLate(frame, frame.failure)
-    } else if (isEdited || frame.edit !== undefined) {
-      const edit = frame.beginEdit()
+    if (call.failure !== undefined && call.failure !== error) {
+      if (this.#held?.isBypassed === false) return this.#replaceWithError(call, call.failure)
+      this.#logLate(call, call.failure)
+    } else if (isEdited || call.edit !== undefined) {
+      const edit = call.beginEdit()
       const final = edit.finish(payload)
       this.#isLengthUnknown ||= edit.isLengthUnknown
       if (isEdited && isStream(held.payload)) (this.#replacedStreams ??= new ReplacedStreams()).leaveToLayer(held.payload)
       // To Fastify `undefined` means "unchanged", and its HEAD routes cannot take `null`.
       if (final !== held!.payload) held!.setPayload(final ?? (this.#request.method === 'HEAD' ? '' : null))
     }
-    this.#closeTurn(frame)
+    this.#closeTurn(call)
     this.#beginTurn(error)
   }
 
   /** Returns false unless this layer has the response. For any other, the first response wins. */
-  replace (frame: Frame, method: Answer, payload: unknown): boolean {
-    const { held } = frame
+  replace (call: LayerCall, method: Answer, payload: unknown): boolean {
+    const { held } = call
     if (held?.isBypassed !== false) {
-      if (frame.edit !== undefined && this.#held !== undefined && frame !== this.#current) this.#logLate(frame, new SentTooLate(quote(frame.layer.label)))
+      if (call.edit !== undefined && this.#held !== undefined && call !== this.#current) this.#logLate(call, new SentTooLate(quote(call.layer.displayName)))
       return false
     }
 
-    if (frame.failure !== undefined) this.#logLate(frame, frame.failure)
+    if (call.failure !== undefined) this.#logLate(call, call.failure)
     if (payload instanceof Error) {
-      this.#replaceWithError(frame, payload)
+      this.#replaceWithError(call, payload)
       return true
     }
-    const edit = frame.beginEdit()
-    const body = edit.prepareToSend(payload, method === 'callNotFound', frame.earlierType)
+    const edit = call.beginEdit()
+    const body = edit.prepareToSend(payload, method === 'callNotFound', call.earlierType)
     this.#isLengthUnknown ||= edit.isLengthUnknown
-    this.#expectReplacement(frame, payload)
+    this.#expectReplacement(call, payload)
     try {
       held.replace(payload)[method](body)
     } catch (error) {
@@ -158,41 +158,41 @@ export class Upstream implements Step {
     return true
   }
 
-  #closeTurn (frame: Frame): void {
-    frame.held = frame.state = this.#current = undefined
+  #closeTurn (call: LayerCall): void {
+    call.held = call.state = this.#current = undefined
     if (this.#turnTimer !== undefined) clearTimeout(this.#turnTimer)
   }
 
-  #expectReplacement (frame: Frame, sent?: unknown): void {
+  #expectReplacement (call: LayerCall, sent?: unknown): void {
     const assigned = this.#response!.payload
     const old = this.#held!.payload
     // What is sent may be read from either of the two.
     for (const replaced of new Set([old, assigned])) {
       if (replaced !== sent && isStream(replaced)) (this.#replacedStreams ??= new ReplacedStreams()).abandon(replaced)
     }
-    this.#closeTurn(frame)
+    this.#closeTurn(call)
     this.phase = 'replacing'
     this.#held = undefined
   }
 
-  #logLate ({ layer }: Frame, err: unknown): void {
+  #logLate ({ layer }: LayerCall, err: unknown): void {
     const source = { log: this.#reply.log, request: this.#request }
-    if (err !== this.#response?.error) logProblem(source, 'error', { err, middleware: layer.label }, 'middleware failed too late to change the response')
+    if (err !== this.#response?.error) logProblem(source, 'error', { err, middleware: layer.displayName }, 'middleware failed too late to change the response')
   }
 
   /** The error has a status of its own, whatever that of the response which it replaces. */
-  #replaceWithError (frame: Frame, error: unknown): void {
+  #replaceWithError (call: LayerCall, error: unknown): void {
     const held = this.#held!
-    const { edit } = frame
-    this.#expectReplacement(frame)
+    const { edit } = call
+    this.#expectReplacement(call)
     held.fail(error, statusFor(error, edit?.hasSetStatus === true ? held.state.raw : undefined), true, edit?.hasSet)
   }
 
   /** Fastify's `handlerTimeout` stands down for a reply that is `sent`, so a layer that is stuck needs a limit from here. */
   #limitTurn (): void {
     this.#isWatched = false
-    const frame = this.#current
-    if (frame === undefined) return
+    const call = this.#current
+    if (call === undefined) return
     const request = this.#request
     const { timeout } = routeOf(request).settings
     const { handlerTimeout = 0 } = request.routeOptions
@@ -201,9 +201,9 @@ export class Upstream implements Step {
     const limit = Math.min(left, timeout || Infinity)
     if (limit === Infinity) return
     this.#turnTimer = setTimeout(() => {
-      frame.failure = limit === left ? new HandlerTimeout(handlerTimeout, request.routeOptions.url) : new Stuck(quote(frame.layer.label), timeout)
-      if (this.#held === undefined) this.endTurn(frame)
-      else this.#held.context.runInAsyncScope(this.endTurn, this, frame)
+      call.failure = limit === left ? new HandlerTimeout(handlerTimeout, request.routeOptions.url) : new Stuck(quote(call.layer.displayName), timeout)
+      if (this.#held === undefined) this.endTurn(call)
+      else this.#held.context.runInAsyncScope(this.endTurn, this, call)
     }, Math.max(limit, 0))
   }
 }

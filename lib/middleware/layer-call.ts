@@ -1,19 +1,19 @@
 import type { AnyReply } from '../../types/core'
 import type { MiddlewareResponse } from '../../types/middleware'
 import { ReplyView, type HeldResponse } from '../add-on'
-import { Edit } from './edit'
+import { ResponseChanges } from './response-changes'
 import type { Layer } from './stage'
 
 export type Answer = 'send' | 'callNotFound'
 
 export interface FrameOwner {
   /** Returns true if the answer has replaced a held response, and so is not to go to the real reply. */
-  onAnswer (frame: Frame, method: Answer, payload: unknown): boolean
-  onReplyAwaited (frame: Frame, resume: () => void): void
+  onAnswer (call: LayerCall, method: Answer, payload: unknown): boolean
+  onReplyAwaited (call: LayerCall, resume: () => void): void
 }
 
 /** One layer's part in one request, and the `reply` that the layer is given. Through that view its `send` is told from all others. */
-export class Frame extends ReplyView {
+export class LayerCall extends ReplyView {
   readonly layer: Layer
   readonly #owner: FrameOwner
   /** Resolves its `next()`, once that has been called. */
@@ -24,7 +24,7 @@ export class Frame extends ReplyView {
   /** The response, for as long as it is this layer's turn. */
   held: HeldResponse | undefined
   /** What it has done in that turn. Missing if it has not touched the reply. */
-  edit: Edit | undefined
+  edit: ResponseChanges | undefined
   /** Whether it has set any header before `next()`. Only then is it worth reading the content type. */
   hasSetHeaders = false
   /** The content type as it called `next()`. Nothing was sent by then, so it is not one that Fastify chose. */
@@ -38,8 +38,8 @@ export class Frame extends ReplyView {
     this.#owner = owner
   }
 
-  beginEdit (): Edit {
-    return (this.edit ??= new Edit(this.held!))
+  beginEdit (): ResponseChanges {
+    return (this.edit ??= new ResponseChanges(this.held!))
   }
 
   override get (reply: AnyReply, key: string | symbol, view: AnyReply): unknown {

@@ -35,7 +35,7 @@ function isMadeFrom (old: unknown, body: unknown): boolean {
 }
 
 /** One layer's changes to a held response, and what follows from them for its headers. */
-export class Edit {
+export class ResponseChanges {
   hasSetStatus = false
   /** Set if the new body answers HEAD, and may not be as long as the one that GET would send. */
   isLengthUnknown = false

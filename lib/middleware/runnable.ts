@@ -5,13 +5,13 @@ import { describe, quote } from '../support/validate'
 import { InvalidMiddleware } from './errors'
 import { HookMiddleware } from './from-hook'
 import { isClass, isMiddlewareObject } from './options'
-import type { Resolved } from './registry'
-import { layersUnwound } from './request'
+import type { ResolvedMiddleware } from './registry'
+import { layersUnwound } from './pipeline'
 import type { Layer, Stage } from './stage'
 
 // Hooks, functions, objects and classes, brought into the shapes that run: stages of the way in, and a terminate hook.
 
-export interface Parts extends Resolved {
+export interface Runnable extends ResolvedMiddleware {
   readonly stages: readonly Stage[]
   readonly terminate: TerminateHook | undefined
 }
@@ -29,24 +29,24 @@ function instanceOf (request: Request, Class: MiddlewareClass, resolve: Resolve)
   return instances.get(Class)
 }
 
-function toHook (label: string, terminate: (request: AnyRequest, reply: AnyReply) => unknown): TerminateHook {
+function toHook (displayName: string, terminate: (request: AnyRequest, reply: AnyReply) => unknown): TerminateHook {
   // After a hijack the layers unwind only as the request ends, and `terminate` has to follow them.
   const hook: TerminateHook = (request, reply) => when(layersUnwound(request), () => terminate(request, reply))
-  return Object.defineProperty(hook, 'name', { value: label })
+  return Object.defineProperty(hook, 'name', { value: displayName })
 }
 
-function partsOfObject (object: MiddlewareObject, resolved: Resolved): Parts {
-  const { params, label } = resolved
+function partsOfObject (object: MiddlewareObject, resolved: ResolvedMiddleware): Runnable {
+  const { params, displayName } = resolved
   const handle: Layer['handle'] = (request, reply, next) => params.length === 0 ? object.handle!(request, reply, next) : object.handle!(request, reply, next, ...params)
   return {
     ...resolved,
     stages: object.handle === undefined ? [] : [{ ...resolved, kind: 'layer', handle }],
-    terminate: object.terminate && toHook(label, (request, reply) => object.terminate!(request, reply, ...params))
+    terminate: object.terminate && toHook(displayName, (request, reply) => object.terminate!(request, reply, ...params))
   }
 }
 
-function partsOfClass (Class: MiddlewareClass, resolved: Resolved, resolve: Resolve): Parts {
-  const { params, label } = resolved
+function partsOfClass (Class: MiddlewareClass, resolved: ResolvedMiddleware, resolve: Resolve): Runnable {
+  const { params, displayName } = resolved
   const declared: MiddlewareObject = Class.prototype
   // Methods that are fields show only on an instance, so a class without a declared `handle` may have anything.
   const hasHook = declared.terminate !== undefined || declared.handle === undefined
@@ -54,11 +54,11 @@ function partsOfClass (Class: MiddlewareClass, resolved: Resolved, resolve: Reso
   function withInstance (request: AnyRequest, use: (instance: MiddlewareObject) => unknown): unknown {
     return when(instanceOf(request, Class, resolve), (instance) => {
       if (isMiddlewareObject(instance) && (declared.handle === undefined || instance.handle !== undefined)) return use(instance)
-      throw new InvalidMiddleware(quote(label), `was built as ${describe(instance)} that lacks its handle or terminate method. Check the class and the option 'resolve'.`)
+      throw new InvalidMiddleware(quote(displayName), `was built as ${describe(instance)} that lacks its handle or terminate method. Check the class and the option 'resolve'.`)
     })
   }
 
-  const terminate = toHook(label, (request, reply) => withInstance(request, (instance) => instance.terminate?.(request, reply, ...params)))
+  const terminate = toHook(displayName, (request, reply) => withInstance(request, (instance) => instance.terminate?.(request, reply, ...params)))
 
   const handle = (request: AnyRequest, reply: AnyReply, next: Next): unknown => withInstance(request, (instance) => {
     if (!hasHook && instance.terminate !== undefined) request.defer((context) => terminate(request, reply, context)).always()
@@ -77,7 +77,7 @@ function partsOfClass (Class: MiddlewareClass, resolved: Resolved, resolve: Reso
   return { ...resolved, stages: [{ ...resolved, kind: 'guard', hook: build }, { ...layer, isAbsent }], terminate }
 }
 
-export function partsOf (resolved: Resolved, resolve: Resolve): Parts {
+export function partsOf (resolved: ResolvedMiddleware, resolve: Resolve): Runnable {
   const { middleware } = resolved
   if (middleware instanceof HookMiddleware) return { ...resolved, stages: [{ ...resolved, kind: 'guard', hook: middleware.hook }], terminate: undefined }
   if (isClass(middleware)) return partsOfClass(middleware, resolved, resolve)
