@@ -1,0 +1,46 @@
+'use strict'
+
+const { setTimeout: sleep } = require('node:timers/promises')
+const { askUntil, journal, shop, startWorker } = require('./queue')
+
+/** Like `askUntil`, but it pauses between questions, and so leaves the machine to the tests that run beside it. */
+function eventually (ask) {
+  return askUntil(async () => await ask() || sleep(20))
+}
+
+/** Resolves once a worker has logged an error whose message matches. */
+function errorLogged (logs, pattern) {
+  return logs.until((entries) => entries.some(({ err }) => pattern.test(err?.message)))
+}
+
+/** The messages of the errors that a worker has logged. */
+function errorsIn (logs) {
+  return logs.entries.filter(({ level }) => level === 'error').map(({ err }) => err.message)
+}
+
+let queues = 0
+
+/**
+ * An app and a healthy worker on a queue of their own. `ran` gets the payload of each run of the job `work`.
+ * `dispatch` tries until the job is stored, as the app may not have reconnected yet.
+ */
+async function workingQueue (t, connection, { work, ...workerOptions } = {}) {
+  const queueName = `working-${queues++}`
+  const ran = journal()
+  const jobs = {
+    work (payload) {
+      ran.add(payload)
+      return work?.(payload)
+    }
+  }
+  const app = await shop(t, connection, { queueName })
+  const { worker, logs, reports } = await startWorker(t, { jobs, connection, queueName, ...workerOptions })
+  await eventually(() => worker.isHealthy)
+
+  function dispatch (payload, options) {
+    return eventually(() => app.dispatch('work', payload, options).catch(() => false))
+  }
+  return { app, worker, logs, reports, ran, dispatch, queueName }
+}
+
+module.exports = { eventually, errorLogged, errorsIn, workingQueue }
