@@ -27,6 +27,8 @@ export interface StoredJob {
   readonly name: string
   readonly data: object
   readonly opts: JobsOptions
+  /** Only a debounced job has one. It is part of `data` too. */
+  readonly stamp: DebounceStamp | undefined
 }
 
 /** Which of the jobs with one key is the later. */
@@ -47,10 +49,11 @@ export function encode (job: Job, reqId: string | undefined, asText: boolean): S
   if (priority > 0) opts.priority = priority
   if (job.debounce !== undefined) {
     debounce = { key: createHash('sha256').update(job.debounce.key).digest('base64url'), at: lastStamp = Math.max(Date.now() * 1_000, lastStamp + 1) }
-    opts.deduplication = { id: debounce.key, ttl: job.debounce.ms, extend: true, replace: true }
+    // Without a `ttl`, the key names this job until it has ended or a later one is added.
+    opts.deduplication = { id: debounce.key, replace: true }
   }
   const data = asText ? { v: VERSION, json, reqId, maxResultBytes, timeout, debounce } : { v: VERSION, payload: fromJson(json), reqId, maxResultBytes, timeout, debounce }
-  return { name, data, opts }
+  return { name, data, opts, stamp: debounce }
 }
 
 export function decode (data: unknown): { payload: unknown, maxResultBytes: number | undefined, timeout: number | undefined } {
@@ -75,7 +78,7 @@ export function reqIdOf (data: unknown): string | undefined {
 
 /** A job that was stored without a stamp has BullMQ's own key and time. */
 export function debounceStampOf ({ data, deduplicationId, timestamp, opts }: BullJob): DebounceStamp | undefined {
-  return data.debounce ?? (opts.deduplication?.replace === true ? { key: deduplicationId, at: timestamp * 1_000 } : undefined)
+  return data?.debounce ?? (opts.deduplication?.replace === true ? { key: deduplicationId, at: timestamp * 1_000 } : undefined)
 }
 
 export type Progress = Pick<BullJob, 'id' | 'name' | 'attemptsMade' | 'attemptsStarted' | 'stalledCounter' | 'returnvalue' | 'failedReason'>

@@ -1,4 +1,4 @@
-import type { JobsOptions, Queue, Telemetry, WorkerOptions } from 'bullmq'
+import type { Queue, Telemetry, WorkerOptions } from 'bullmq'
 import type { Logger } from '../../../types/core'
 import type { JobRecord, TransactionQuery } from '../../../types/queue'
 import { logProblem, type Source } from '../../add-on'
@@ -13,13 +13,7 @@ export interface NewJob extends StoredJob {
 }
 
 export function addOne (queue: Queue, { name, data, opts, inContext }: NewJob): Promise<unknown> {
-  const add = (options: JobsOptions): Promise<{ id?: string }> => inContext(() => queue.add(name, data, options))
-  if (opts.deduplication === undefined) return add(opts)
-  return add(opts).then((added) => {
-    // BullMQ drops a debounced job whose predecessor has come due within the window, and answers with that one's id.
-    const wasDropped = added.id !== opts.jobId
-    return wasDropped ? add({ ...opts, deduplication: undefined }) : added
-  })
+  return inContext(() => queue.add(name, data, opts))
 }
 
 /** BullMQ gives a negative code to its refusals: the job is gone, in another state, or no longer this worker's. */
@@ -34,7 +28,7 @@ export interface Producer {
   readonly width: number
   /** Waits for at most one attempt to connect. */
   use<Result> (fn: (queue: Queue) => Promise<Result>): Promise<Result>
-  /** Keeps the jobs in order. A debounced one comes alone. */
+  /** Keeps the jobs in order. None of them is debounced. */
   add (queue: Queue, jobs: NewJob[]): Promise<unknown>
   list (queue: Queue, page: Page): Promise<JobRecord[]>
   /** Removes a job only if it waits. */
@@ -45,6 +39,8 @@ export interface Producer {
   dueTimeOf (queue: Queue, storedId: string): Promise<number | undefined>
   /** Only on PostgreSQL. It rejects with an error that is fit to be shown. */
   addThrough? (job: NewJob, query: TransactionQuery): Promise<unknown>
+  /** The id of the job that has this key for BullMQ's deduplication, which is the one dispatched last. */
+  readLatestDebounced (queue: Queue, key: string): Promise<string | undefined>
   /** A mark is a short text that workers share, beside the jobs. */
   readMark (queue: Queue, key: string): Promise<string | undefined>
   /** Sets it for `ms`, if it is still `from`. */

@@ -6,6 +6,7 @@ import { within } from '../deadline'
 import { QueueUnavailable } from '../errors'
 import { encode, recordOf, toStoredId } from '../format'
 import type { Job } from '../job'
+import { addDebounced } from './add-debounced'
 import { Line } from './line'
 import type { Origin, Page, Store } from './store'
 
@@ -38,7 +39,7 @@ export class BullMqStore implements Store {
 
   add (job: Job, origin: Origin): Promise<unknown> {
     if (this.#isClosed) return this.#refuse(new Error('the app has closed'))
-    const line = this.#line ??= new Line(this.connect().width, (jobs, since) => this.use((queue, producer) => producer.add(queue, jobs), since))
+    const line = this.#line ??= new Line(this.connect().width, (jobs, since) => this.#write(jobs, since))
     const stored = this.#encode(job, origin)
     // The jobs of one key go in order whoever dispatched them, so that the last one wins.
     return job.debounce === undefined ? line.add(origin, stored, CHUNK_SIZE) : line.add(job.debounce.key, stored, 1)
@@ -112,10 +113,18 @@ export class BullMqStore implements Store {
     }, (cause) => this.#refuse(cause))
   }
 
+  #write (jobs: NewJob[], since: number): Promise<unknown> {
+    // A debounced job comes alone.
+    const first = jobs[0]!
+    const { stamp } = first
+    if (stamp !== undefined) return this.use((queue, producer) => addDebounced(queue, producer, first, stamp), since)
+    return this.use((queue, producer) => producer.add(queue, jobs), since)
+  }
+
   #encode (job: Job, origin: Origin): NewJob {
-    const { name, data, opts } = encode(job, origin.reqId, this.#backend.keepsJsonAsText)
+    const { name, data, opts, stamp } = encode(job, origin.reqId, this.#backend.keepsJsonAsText)
     // Jobs are sent later, and each one's span belongs to the trace of its own request.
-    return { name, data, opts, inContext: this.#telemetry === undefined ? inAnyContext : AsyncLocalStorage.snapshot() }
+    return { name, data, opts, stamp, inContext: this.#telemetry === undefined ? inAnyContext : AsyncLocalStorage.snapshot() }
   }
 
   #refuse (cause: Error): Promise<never> {

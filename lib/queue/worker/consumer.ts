@@ -12,6 +12,8 @@ export const FLUSH_TIMEOUT = 500
 
 export interface ConsumerOwner {
   process (job: StoredJob, token: string | undefined): Promise<unknown>
+  /** An attempt's success has been recorded. */
+  onCompleted (job: StoredJob): void
   /** An attempt's failure has been recorded. */
   onFailed (job: StoredJob, error: Error): void
   /** Called every few seconds, when the connections have passed a check. */
@@ -85,7 +87,10 @@ export class Consumer {
     }
 
     this.#worker.on('error', backend.onProblem)
-    this.#worker.on('completed', () => link.onFinished?.('completed'))
+    this.#worker.on('completed', (job) => {
+      link.onFinished?.('completed')
+      owner.onCompleted(job)
+    })
     this.#worker.on('failed', (job, error) => {
       const wasLastAttempt = job!.finishedOn !== undefined
       if (wasLastAttempt) link.onFinished?.('failed')

@@ -1,22 +1,100 @@
-import type { Job as StoredJob } from 'bullmq'
-import type { DebounceStamp } from '../format'
+import type { Job as BullJob, Queue } from 'bullmq'
+import { noop } from '../../support/async'
+import type { Producer } from '../backends/backend'
+import { debounceStampOf, type DebounceStamp } from '../format'
 import type { BullMqStore } from '../stores/bullmq'
+import { DebounceKey, type Mark, type UnfinishedJob } from '../stores/debounce-key'
 
-/** How long an earlier job that is tried again is still known to be out of date. */
-const MARK_LIFETIME = 24 * 60 * 60 * 1_000
+// A worker's part in debouncing. The rules are in stores/debounce-key.ts.
 
 /**
- * BullMQ replaces a debounced job only while that one waits out its delay. From then on, a mark for each key names the
- * latest job that has begun: a later one waits while that is running, and an earlier one never runs again.
+ * What becomes of a debounced job that a worker has fetched:
+ * - `run`: it begins.
+ * - `drop`: a later job has taken its place.
+ * - `hold`: an earlier job is running, and will wake it.
+ * - `wait`: nothing could be decided, so it soon has another turn.
  */
-export function claimTurn (store: BullMqStore, job: StoredJob, { key, at }: DebounceStamp): Promise<'run' | 'wait' | 'skip'> {
-  const markKey = `debounced:${key}`
+export type Turn = 'run' | 'drop' | 'hold' | 'wait'
+
+const WAIT_DELAY = 250
+
+/** A held job looks again after this long, because a worker that dies, or is of an earlier release, wakes nobody. */
+const HOLD_DELAY = 5_000
+
+interface Survey {
+  readonly turn: Exclude<Turn, 'wait'>
+  readonly begun: Mark | undefined
+  readonly held: Mark | undefined
+  /** The other jobs of the key that wait or run. */
+  readonly others: UnfinishedJob[]
+}
+
+/** Decides on a job's turn, and tells the other workers if it begins or is held back. */
+export function claimTurn (store: BullMqStore, job: BullJob, stamp: DebounceStamp): Promise<Turn> {
   return store.use(async (queue, producer) => {
-    const mark = await producer.readMark(queue, markKey)
-    const [latestAt, latestId] = mark === undefined ? [0, job.id] : JSON.parse(mark)
-    if (latestAt > at) return 'skip'
-    if (latestId !== job.id && await queue.getJobState(latestId) === 'active') return 'wait'
-    // Each start changes the mark, so of two jobs that have read the same one, only one goes on.
-    return await producer.swapMark(queue, markKey, mark, JSON.stringify([at, job.id, job.token]), MARK_LIFETIME) ? 'run' : 'wait'
+    const { turn, begun, held, others } = await survey(queue, producer, job, stamp)
+    if (turn === 'drop') return turn
+
+    const key = new DebounceKey(queue, producer, stamp.key)
+    const isMarked = turn === 'run'
+      ? await key.moveMark('begun', begun, job, stamp.at)
+      : await key.moveMark('held', held, job, stamp.at)
+    if (!isMarked) return 'wait'
+
+    await key.removeEarlier(others, stamp.at)
+    return turn
   })
+}
+
+/** Takes a job that does not run now out of the worker's hands, without using up an attempt. */
+export async function passTurn (store: BullMqStore, job: BullJob, stamp: DebounceStamp, turn: Turn): Promise<void> {
+  // Even a job that is dropped goes back first, because only one that waits can be removed.
+  await job.moveToDelayed(Date.now() + (turn === 'hold' ? HOLD_DELAY : WAIT_DELAY), job.token)
+  if (turn === 'wait') return
+
+  await store.use(async (queue, producer) => {
+    // While the job was in this worker's hands, nobody could wake or remove it.
+    const present = turn === 'hold' ? (await survey(queue, producer, job, stamp)).turn : turn
+    if (present === 'drop') await producer.cancel(queue, job.id!)
+    if (present === 'run') await job.changeDelay(0)
+  })
+}
+
+/** A job has left a worker's hands. If this fails, the job that it has held back still comes due by itself. */
+export function wakeHeldJob (store: BullMqStore, job: BullJob): Promise<void> | undefined {
+  const stamp = debounceStampOf(job)
+  if (stamp === undefined) return undefined
+
+  return store.use(async (queue, producer) => {
+    const key = new DebounceKey(queue, producer, stamp.key)
+    const mark = await key.readMark('held')
+    if (mark === undefined || mark.id === job.id || mark.at < stamp.at) return
+
+    const held = await key.findUnfinished(mark.id)
+    // The mark stays when its job begins, and a backoff must not be cut short.
+    const isStillHeld = held?.at === mark.at && held.job.attemptsMade === 0
+    if (isStillHeld) await held.job.changeDelay(0)
+  }).catch(noop)
+}
+
+async function survey (queue: Queue, producer: Producer, job: BullJob, stamp: DebounceStamp): Promise<Survey> {
+  const key = new DebounceKey(queue, producer, stamp.key)
+  const [latestId, begun, held] = await Promise.all([
+    producer.readLatestDebounced(queue, stamp.key),
+    key.readMark('begun'),
+    key.readMark('held')
+  ])
+  const otherIds = [...new Set([latestId, begun?.id, held?.id])].filter((id) => id !== job.id)
+  const found = await Promise.all(otherIds.map((id) => key.findUnfinished(id)))
+  const others = found.filter((other) => other !== undefined)
+
+  const hasLaterBegun = begun !== undefined && begun.at > stamp.at
+  const hasLaterWaiting = others.some(({ at }) => at > stamp.at)
+  // On PostgreSQL, a dispatch can remove a job in the moment in which a worker fetches it.
+  const hasLostKey = latestId !== undefined && latestId !== job.id
+  const isRemoved = hasLostKey && await queue.getJobState(job.id!) === 'unknown'
+  if (hasLaterBegun || hasLaterWaiting || isRemoved) return { turn: 'drop', begun, held, others }
+
+  const lastBegun = begun && others.find((other) => other.job.id === begun.id && other.at === begun.at)
+  return { turn: lastBegun?.isActive === true ? 'hold' : 'run', begun, held, others }
 }

@@ -11,7 +11,7 @@ import { defaults as coreDefaults } from '../../support/options'
 import { checkOption, checkOptions, quote } from '../../support/validate'
 import { Attempt, logRetry, type AttemptOptions, type Kept } from '../attempt'
 import { Consumer, FLUSH_TIMEOUT } from './consumer'
-import { claimTurn } from './debounce'
+import { claimTurn, passTurn, wakeHeldJob, type Turn } from './debounce'
 import { FailedAttempt } from './failed-attempt'
 import { Dispatcher, dispatchers } from '../dispatch'
 import { Crashed } from '../errors'
@@ -30,9 +30,6 @@ function labelOfStored (job: StoredJob, attempt: number): Label {
   const reqId = reqIdOf(job.data)
   return labelOf(job.name, fromStoredId(job.id!), payloadOf(job.data), attempt, reqId === undefined ? undefined : { reqId })
 }
-
-/** How soon a debounced job looks again whether its predecessor has ended. */
-const DEBOUNCE_RECHECK = 250
 
 /** A job without a `timeout` that has run for this long gets a warning. */
 const LONG_RUN = 600_000
@@ -74,6 +71,7 @@ export class QueueWorker implements Worker {
       ...(telemetry !== undefined && { telemetry: telemetry as Telemetry })
     }, {
       process: (job, token) => this.#process(job, token),
+      onCompleted: (job) => wakeHeldJob(this.#store, job),
       onFailed: (job, error) => this.#onFailed(job, error),
       onChecked: () => this.#warnOfLongRuns()
     })
@@ -106,11 +104,12 @@ export class QueueWorker implements Worker {
   async #process (job: StoredJob, token: string | undefined): Promise<Kept | undefined> {
     const opened = this.#open(job)
     const stamp = debounceStampOf(job)
-    const turn = stamp === undefined ? 'run' : await claimTurn(this.#store, job, stamp).catch(() => 'wait')
-    if (turn === 'skip') return { error: 'It was skipped, because a later job with its debounce key had begun.' }
-    if (turn === 'wait') return this.#handBack(job.moveToDelayed(Date.now() + DEBOUNCE_RECHECK, token))
+    if (stamp !== undefined) {
+      const turn = await claimTurn(this.#store, job, stamp).catch((error) => this.#onUndecided(error))
+      if (turn !== 'run') return this.#handBack(job, passTurn(this.#store, job, stamp, turn))
+    }
     // BullMQ completes a fetch that was under way when it was paused.
-    if (this.#closed !== undefined) return this.#handBack(job.moveToWait(token))
+    if (this.#closed !== undefined) return this.#handBack(job, job.moveToWait(token))
 
     const attempt = new Attempt(opened)
     const link = this.#running.push({ attempt, job, warnAt: opened.timeout === 0 ? job.processedOn! + LONG_RUN : Infinity })
@@ -119,12 +118,18 @@ export class QueueWorker implements Worker {
     } catch (error) {
       if (attempt.isAbandoned) {
         this.#report(job, opened.attempt, error, 'job was abandoned and goes back to the queue')
-        return this.#handBack(job.moveToWait(token))
+        return this.#handBack(job, job.moveToWait(token))
       }
       // BullMQ's own count of the attempts leaves out the crashes.
       const isLast = opened.attempt >= job.opts.attempts! || this.#forbidsRetry(error)
       throw new FailedAttempt(error, opened.attempt, isLast)
     }
+  }
+
+  /** The server did not say whether a debounced job may begin, so it does not. */
+  #onUndecided (unavailable: Error): Turn {
+    this.#backend.onProblem(unavailable.cause as Error)
+    return 'wait'
   }
 
   /** A subclass of BullMQ's error has a name of its own. */
@@ -148,12 +153,13 @@ export class QueueWorker implements Worker {
   }
 
   /** Returns a job to the queue without using up an attempt. If the server is gone, BullMQ recovers it as stalled. */
-  async #handBack (moving: Promise<unknown>): Promise<never> {
-    await atMost(FLUSH_TIMEOUT, moving)
+  async #handBack (job: StoredJob, moving: Promise<unknown>): Promise<never> {
+    await atMost(FLUSH_TIMEOUT, moving.then(() => wakeHeldJob(this.#store, job)))
     throw new this.#backend.bullMq.WaitingError()
   }
 
   #onFailed (job: StoredJob, error: Error): void {
+    wakeHeldJob(this.#store, job)
     // BullMQ fails a job by itself, and for good, at a limit in `workerOptions` such as `maxStalledCount`.
     const failed = error instanceof FailedAttempt ? error : new FailedAttempt(error, undefined, true)
     const attempt = failed.attempt ?? recordOf(job, 'failed').attempts

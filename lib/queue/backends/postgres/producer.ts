@@ -15,6 +15,9 @@ import { writeThrough } from './transaction'
 
 const READ_MARK = `SELECT job_id AS mark FROM ${SCHEMA}.dedup WHERE queue = $1 AND dedup_id = $2`
 
+/** The lock waits for a dispatch that is replacing a job, so that a worker does not begin the one that it removes. */
+const READ_LATEST_DEBOUNCED = `SELECT job_id FROM ${SCHEMA}.dedup WHERE queue = $1 AND dedup_id = $2 FOR SHARE`
+
 const SWAP_MARK = `WITH expired AS (DELETE FROM ${SCHEMA}.dedup WHERE ctid = ANY (ARRAY (
     SELECT ctid FROM ${SCHEMA}.dedup WHERE queue = $1 AND dedup_id <> $2 AND expire_at_ms < $6 LIMIT 10 FOR UPDATE SKIP LOCKED)))
   INSERT INTO ${SCHEMA}.dedup AS kept (queue, dedup_id, job_id, expire_at_ms) VALUES ($1, $2, $4, $5)
@@ -29,8 +32,18 @@ const LIST = `SELECT id, name, state, attempts_made AS "attemptsMade", attempts_
   FROM ${SCHEMA}.job WHERE ctid = ANY (ARRAY (SELECT ctid FROM ${SCHEMA}.job WHERE queue = $1 AND state = ANY ($2) ORDER BY ${NEWEST_FIRST} LIMIT $3 OFFSET $4))
   ORDER BY ${NEWEST_FIRST}`
 
-/** BullMQ's own would remove a job that has just finished, too. */
-const CANCEL = `DELETE FROM ${SCHEMA}.job WHERE queue = $1 AND id = $2 AND state IN ('waiting', 'delayed')`
+/**
+ * BullMQ's own would remove a job that has just finished, too.
+ * A debounced job's key goes with it, because its id is free again. A dispatch that has locked the key will take it.
+ */
+const CANCEL = `WITH
+  cancelled AS (
+    DELETE FROM ${SCHEMA}.job WHERE queue = $1 AND id = $2 AND state IN ('waiting', 'delayed') RETURNING dedup_id),
+  freed AS (
+    DELETE FROM ${SCHEMA}.dedup WHERE ctid = ANY (ARRAY (
+      SELECT ctid FROM ${SCHEMA}.dedup
+      WHERE queue = $1 AND dedup_id = (SELECT dedup_id FROM cancelled) AND job_id = $2 FOR UPDATE SKIP LOCKED)))
+  SELECT FROM cancelled`
 
 /** BullMQ's own would remove a job that has just been retried, too. */
 const REMOVE = `DELETE FROM ${SCHEMA}.job WHERE queue = $1 AND id = $2 AND state IN ('completed', 'failed')`
@@ -71,10 +84,7 @@ export class PostgresProducer implements Producer {
   async add (queue: Queue, jobs: NewJob[]): Promise<unknown> {
     const together = jobs.length > 1 ? await this.#statements.for(jobs) : undefined
     if (together !== undefined) return this.#query(together.text, together.values)
-    for (const job of jobs) {
-      // Here BullMQ would let a debounced job replace its predecessor, and only then drop it for its id.
-      if (job.opts.deduplication === undefined || await queue.getJob(job.opts.jobId!) === undefined) await addOne(queue, job)
-    }
+    for (const job of jobs) await addOne(queue, job)
   }
 
   async addThrough (job: NewJob, query: TransactionQuery): Promise<unknown> {
@@ -102,6 +112,11 @@ export class PostgresProducer implements Producer {
   async dueTimeOf (_queue: Queue, id: string): Promise<number | undefined> {
     const { rows: [job] } = await this.#query(READ_DUE_TIME, [this.#backend.queueName, id])
     return job === undefined ? undefined : Number(job.process_at_ms)
+  }
+
+  async readLatestDebounced (_queue: Queue, key: string): Promise<string | undefined> {
+    const { rows: [latest] } = await this.#query(READ_LATEST_DEBOUNCED, [this.#backend.queueName, key])
+    return latest?.job_id
   }
 
   async readMark (_queue: Queue, key: string): Promise<string | undefined> {

@@ -85,6 +85,10 @@ export class RedisProducer implements Producer {
     return score === null ? undefined : Math.floor(Number(score) / SCORES_PER_MILLISECOND)
   }
 
+  async readLatestDebounced (queue: Queue, key: string): Promise<string | undefined> {
+    return await queue.getDeduplicationJobId(key) ?? undefined
+  }
+
   async readMark (queue: Queue, key: string): Promise<string | undefined> {
     return await this.#client.get(queue.toKey(key)) ?? undefined
   }
