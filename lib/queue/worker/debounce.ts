@@ -72,7 +72,7 @@ export function wakeHeldJob (store: BullMqStore, job: BullJob): Promise<void> | 
 
     const held = await key.findUnfinished(mark.id)
     // The mark stays when its job begins, and a backoff must not be cut short.
-    const isStillHeld = held?.at === mark.at && held.job.attemptsMade === 0
+    const isStillHeld = held?.at === mark.at && !held.isActive && held.job.attemptsMade === 0
     if (isStillHeld) await held.job.changeDelay(0)
   }).catch(noop)
 }
