@@ -81,7 +81,7 @@ test('the app boots with Redis down, and recovers from that and from a later sto
 test('a job whose deadline passed before Redis came back is never sent', needsRedis, async (t) => {
   const redis = await stoppedRedis(t)
   const refused = latch()
-  const app = await shop(t, { host: HOST, port: redis.port, retryStrategy: () => refused.open() ?? 1000 }, { enqueueTimeout: 200 })
+  const app = await shop(t, { host: HOST, port: redis.port, retryStrategy: () => refused.open() ?? 500 }, { enqueueTimeout: 200 })
   app.get('/early', async (request) => request.dispatch('work', 'early') && '')
   await refused
   t.equal((await app.inject('/early')).statusCode, 503)

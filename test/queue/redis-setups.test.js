@@ -8,6 +8,7 @@ const { dispatch } = require('fastify-defer/queue')
 const { latch } = require('../helpers/app')
 const { startFixture } = require('../helpers/child')
 const { freePort, HOST } = require('../helpers/client')
+const { lowerLimits } = require('../helpers/limits')
 const { askUntil, assertUnavailable, holdRetries, inspectQueue, jobIn, journal, shop, startWorker } = require('../helpers/queue')
 const { needsRedis, startRedis } = require('../helpers/redis')
 
@@ -35,6 +36,7 @@ async function assertRoundTrip (t, connection) {
 }
 
 test('after a failover behind one endpoint, the app stores and the worker works', needsRedis, async (t) => {
+  lowerLimits(t)
   const servers = [await startRedis(t), await startRedis(t)]
   let primary = servers[0]
   const port = await listenWith(t, (socket) => {
@@ -53,6 +55,7 @@ test('after a failover behind one endpoint, the app stores and the worker works'
 })
 
 test('a user without the dangerous commands can store and work, and its worker obeys SIGTERM', needsRedis, async (t) => {
+  lowerLimits(t)
   t.capture(console, 'warn')
   const redis = await startRedis(t)
   await adminOf(t, redis).acl('SETUSER', 'app', 'on', '>hunter2', '~*', '&*', '+@all', '-@dangerous')

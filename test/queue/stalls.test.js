@@ -1,6 +1,6 @@
 'use strict'
 
-// A worker whose connections stop working without a word. These wait for its real time limits, and so run side by side.
+// A worker whose connections stop working without a word. The tests wait for time limits, so they run side by side.
 
 const { execFileSync } = require('node:child_process')
 const { setTimeout: sleep } = require('node:timers/promises')
@@ -8,12 +8,15 @@ const tap = require('tap')
 const { Supervisor } = require('../../dist/lib/queue/worker/supervisor')
 const { nextTurn } = require('../helpers/app')
 const { HOST } = require('../helpers/client')
+const { lowerLimits } = require('../helpers/limits')
 const { needsPostgres, newDatabase, query, startPostgres } = require('../helpers/postgres')
 const { startProxy } = require('../helpers/proxy')
 const { askUntil, jobIn, journal, shop, startWorker } = require('../helpers/queue')
 const { needsRedis, startRedis } = require('../helpers/redis')
 
 tap.jobs = 16
+
+const limits = lowerLimits(tap, { statementTimeout: 2_000 })
 
 /** tap writes a result into the options that it was given, so tests that overlap cannot share them. */
 const test = (name, needs, fn) => tap.test(name, { ...needs }, fn)
@@ -44,7 +47,7 @@ for (const [name, [needs, start]] of Object.entries(servers)) {
     const { dispatch, worker, logs } = await working(t, proxy, ran.add)
     await dispatch({ delay: 86_400_000 })
     proxy.silence()
-    const unhealthy = logged(logs, /(did not answer|no notification) within 10000 ms, so the worker connects anew/).then(() => worker.isHealthy)
+    const unhealthy = logged(logs, new RegExp(`(did not answer|no notification) within ${limits.answerTimeout} ms, so the worker connects anew`)).then(() => worker.isHealthy)
     await dispatch()
     t.equal(await unhealthy, false)
     await ran.until(1)
@@ -70,17 +73,17 @@ test('on Redis, an outage that outlasts a check is logged with its own cause', n
   await redis.stop()
   await logged(logs, /ECONNREFUSED/)
   t.equal(worker.isHealthy, false)
-  await sleep(18_000).then(redis.start) // nothing is meant to show that a check has given up
+  await sleep(limits.checkInterval + 1.5 * limits.answerTimeout).then(redis.start) // nothing is meant to show that a check has given up
   await eventually(() => worker.isHealthy)
   t.notMatch(logs.entries.map(({ err }) => err?.message).join(), /did not answer/)
 })
 
 test('on Redis, a worker that is closed in a long outage never connects again, which would keep its process alive', needsRedis, async (t) => {
   const redis = await startRedis(t)
-  const { worker } = await startWorker(t, { jobs: {}, connection: redis.url })
+  const { worker } = await startWorker(t, { jobs: {}, connection: redis.url, workerOptions: { drainDelay: 0.1 } })
   await eventually(() => worker.isHealthy)
   await redis.stop()
-  await sleep(8_000) // until BullMQ has given up its wait for a job, which nothing shows
+  await sleep(1_500) // until BullMQ has given up its wait for a job, which nothing shows
   await worker.close()
   await redis.start().then(() => sleep(1_500)) // three times the wait between two tries
   t.match(execFileSync('redis-cli', ['-h', HOST, '-p', redis.port, 'info', 'stats'], { encoding: 'utf8' }), /total_connections_received:1\b/)
@@ -125,12 +128,12 @@ for (const when of ['before', 'after']) {
 
 test('on PostgreSQL, a dispatch that has to wait fails only itself', needsPostgres, async (t) => {
   const { url } = await servers.PostgreSQL[1](t)
-  const app = await shop(t, url, { enqueueTimeout: 8_000 })
+  const app = await shop(t, url, { enqueueTimeout: 3_000 })
   await eventually(() => app.dispatch('work').catch(() => false))
   await query(url, `create function slow() returns trigger language plpgsql as $$ begin perform pg_sleep(case new.id when 'id-stuck' then 60 else 0.2 end); return new; end $$;
     create trigger slow before insert on bullmq.job for each row execute function slow()`)
   let isOver = false
-  const stuck = t.rejects(app.dispatch('work', {}, { id: 'stuck' }).finally(() => { isOver = true }), { cause: { message: /did not answer within 8000 ms/ } })
+  const stuck = t.rejects(app.dispatch('work', {}, { id: 'stuck' }).finally(() => { isOver = true }), { cause: { message: /did not answer within 3000 ms/ } })
   const others = () => Promise.all([app.dispatch('work'), app.dispatch('work'), app.dispatch('work')])
   await Promise.all([stuck, t.resolves(askUntil(() => others().then(() => isOver)).then(others))])
 })
