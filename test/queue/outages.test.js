@@ -15,15 +15,30 @@ const jobs = { work () {} }
 
 test('with Redis down, only successes that dispatched become 503, and every loss is reported', async (t) => {
   const app = await shop(t, { host: HOST, port: (await stoppedRedis(t)).port })
-  app.get('/deferring', async (request) => request.defer(() => t.fail('the request failed')) && (request.dispatch('work') && ''))
-  app.get('/failing', async (request, reply) => request.dispatch('work', {}, { always: true }) && reply.code(409).send('conflict'))
-  app.get('/late', async (request) => request.defer(() => request.dispatch('work')) && 'answered')
+  app.get('/deferring', async (request) => {
+    request.defer(() => t.fail('the request failed'))
+    request.dispatch('work')
+    return ''
+  })
+  app.get('/failing', async (request, reply) => {
+    request.dispatch('work', {}, { always: true })
+    return reply.code(409).send('conflict')
+  })
+  app.get('/late', async (request) => {
+    request.defer(() => request.dispatch('work'))
+    return 'answered'
+  })
+
   await assertUnavailable(t, app)
   t.equal((await call(app, '/deferring')).statusCode, 503)
   t.match(await call(app, '/failing'), { statusCode: 409, body: 'conflict' })
   t.match(await call(app, '/late'), { statusCode: 200, body: 'answered' })
-  t.strictSame(app.reports.map(({ code, name, request }) => [code, name, request.url]), ['/', '/deferring', '/failing', '/late'].map((url) => ['FST_DEFER_QUEUE_UNAVAILABLE', 'work', url]))
-  t.strictSame([app.reports[0].job.attempt, app.reports[0].job.payload], [0, { card: 'payload-secret' }], 'so that the job can be saved elsewhere')
+
+  t.strictSame(app.reports.map(({ request }) => request.url), ['/', '/deferring', '/failing', '/late'])
+  for (const report of app.reports) t.has(report, { code: 'FST_DEFER_QUEUE_UNAVAILABLE', name: 'work' })
+  const { job } = app.reports[0]
+  t.equal(job.attempt, 0)
+  t.strictSame(job.payload, { card: 'payload-secret' }, 'the job can be saved elsewhere')
   t.equal(app.logs.filter(({ msg }) => msg === 'fastify-defer: Redis error').length, 1, 'the outage is logged once')
   await app.close()
 })
@@ -37,29 +52,32 @@ test("a hook that runs before the core plugin's can dispatch", async (t) => {
 })
 
 test('a missing peer dependency fails the boot and says what to install', async (t) => {
+  const { url } = await stoppedRedis(t)
   const load = Module._load
+  t.teardown(() => { Module._load = load })
   for (const missing of ['bullmq', 'ioredis']) {
     Module._load = (name, ...rest) => load.call(Module, name === missing ? 'not-installed' : name, ...rest)
-    await t.rejects(shop(t, 'redis://127.0.0.1:1'), { code: 'FST_DEFER_MISSING_PEER', message: new RegExp(`package ${missing}.*npm install bullmq ioredis`) })
+    const message = new RegExp(`package ${missing}.*npm install bullmq ioredis`)
+    await t.rejects(shop(t, url), { code: 'FST_DEFER_MISSING_PEER', message })
   }
-  Module._load = load
 })
 
 test('a host whose addresses all refuse is logged with the reason', async (t) => {
   const { port } = await stoppedRedis(t)
-  const lookup = (_host, _options, done) => process.nextTick(done, null, [{ address: HOST, family: 4 }, { address: '127.0.0.2', family: 4 }])
-  t.capture(dns, 'lookup', lookup)
+  const addresses = [{ address: HOST, family: 4 }, { address: '127.0.0.2', family: 4 }]
+  t.capture(dns, 'lookup', (_host, _options, done) => process.nextTick(done, null, addresses))
   const app = await shop(t, `redis://localhost:${port}`)
   await assertUnavailable(t, app)
   t.match(app.logs[0], { err: { message: 'ECONNREFUSED' } })
 })
 
-test('the first request after a healthy boot is stored before it is answered, in format version 1', needsRedis, async (t) => {
+test('the first request after the boot is stored before it is answered, in format version 1', needsRedis, async (t) => {
   const redis = await startRedis(t)
   const app = await shop(t, redis.url, { queueName: 'mail' })
   t.equal((await app.inject('/')).body, 'stored')
   const stored = await inspectQueue(t, redis, 'mail').getWaiting()
-  t.match(stored, { length: 1, 0: { name: 'work', opts: { attempts: 3, backoff: { type: 'exponential', delay: 1000 } } } })
+  t.equal(stored.length, 1)
+  t.match(stored[0], { name: 'work', opts: { attempts: 3, backoff: { type: 'exponential', delay: 1000 } } })
   t.strictSame(stored[0].data, { v: 1, payload: { card: 'payload-secret' }, reqId: 'req-1' })
 })
 
@@ -81,8 +99,15 @@ test('the app boots with Redis down, and recovers from that and from a later sto
 test('a job whose deadline passed before Redis came back is never sent', needsRedis, async (t) => {
   const redis = await stoppedRedis(t)
   const refused = latch()
-  const app = await shop(t, { host: HOST, port: redis.port, retryStrategy: () => refused.open() ?? 500 }, { enqueueTimeout: 200 })
-  app.get('/early', async (request) => request.dispatch('work', 'early') && '')
+  function retryStrategy () {
+    refused.open()
+    return 1_000
+  }
+  const app = await shop(t, { host: HOST, port: redis.port, retryStrategy }, { enqueueTimeout: 200 })
+  app.get('/early', async (request) => {
+    request.dispatch('work', 'early')
+    return ''
+  })
   await refused
   t.equal((await app.inject('/early')).statusCode, 503)
   await redis.start()
@@ -93,10 +118,14 @@ test('a job whose deadline passed before Redis came back is never sent', needsRe
 test('many jobs from many requests are all stored, in order, before their responses', needsRedis, async (t) => {
   const redis = await startRedis(t)
   const app = await shop(t, redis.url)
-  app.get('/many', async (request) => [...Array(20).keys()].forEach((at) => request.dispatch('work', at)) ?? '')
+  const numbers = [...Array(20).keys()]
+  app.get('/many', async (request) => {
+    for (const number of numbers) request.dispatch('work', number)
+    return ''
+  })
   await Promise.all([app.inject('/many'), app.inject('/many')])
   const stored = await inspectQueue(t, redis).getWaiting()
-  t.strictSame(stored.map(({ data }) => data.payload), [...Array(20).keys(), ...Array(20).keys()])
+  t.strictSame(stored.map(({ data }) => data.payload), [...numbers, ...numbers])
 })
 
 test('a frozen Redis gives 503 at enqueueTimeout, and the app recovers', needsRedis, async (t) => {
@@ -118,10 +147,14 @@ test('a shutdown waits for a job that is being stored', needsRedis, async (t) =>
   const app = await shop(t, redis.url)
   const closing = latch()
   app.addHook('preClose', async () => closing.open())
-  app.get('/late', async (request) => request.defer(() => closing.then(() => request.dispatch('work'))) && '')
+  app.get('/late', async (request) => {
+    request.defer(() => closing.then(() => request.dispatch('work')))
+    return ''
+  })
   await app.inject('/late')
   await app.close()
-  t.strictSame([await inspectQueue(t, redis).count(), app.reports], [1, []])
+  t.equal(await inspectQueue(t, redis).count(), 1)
+  t.strictSame(app.reports, [])
 })
 
 test('a shutdown waits for an app.dispatch that nobody awaits', needsRedis, async (t) => {
@@ -146,7 +179,8 @@ test('no log or error shows a password or a payload', needsRedis, async (t) => {
     await assertUnavailable(t, app)
     await logs.until(1)
     await Promise.all([app.close(), worker.close()])
-    const everything = inspect([app.logs, app.reports.map(({ error }) => error), logs.entries], { depth: null, maxStringLength: null })
+    const errors = app.reports.map(({ error }) => error)
+    const everything = inspect([app.logs, errors, logs.entries], { depth: null, maxStringLength: null })
     t.match(everything, cause)
     t.notMatch(everything, /hunter2|payload-secret/)
   }
@@ -163,16 +197,20 @@ test('a worker starts with Redis down and takes jobs once it is up', needsRedis,
   t.match(logs.entries.at(-1), { level: 'info', msg: /Redis is back/ })
 })
 
-test('after the close, a late durable job is reported as abandoned, and nothing can be read', needsRedis, async (t) => {
+test('after the close, a late job is reported as abandoned, and nothing can be read', needsRedis, async (t) => {
   const app = await shop(t, (await startRedis(t)).url)
-  let ended
-  app.get('/late', async (request) => (ended = request).id)
+  let endedRequest
+  app.get('/late', async (request) => {
+    endedRequest = request
+    return ''
+  })
   await app.inject('/late')
   await app.close()
-  ended.dispatch('work')
+  endedRequest.dispatch('work')
   await askUntil(() => app.reports.length)
   t.match(app.reports, { length: 1, 0: { code: 'FST_DEFER_ABANDONED', name: 'work' } })
-  await t.rejects(app.deferQueue.count(), { code: 'FST_DEFER_QUEUE_UNAVAILABLE', cause: { message: 'the app has closed' } })
+  const unavailable = { code: 'FST_DEFER_QUEUE_UNAVAILABLE', cause: { message: 'the app has closed' } }
+  await t.rejects(app.deferQueue.count(), unavailable)
 })
 
 test('many dispatches that are late together set off no process warning', needsRedis, async (t) => {
@@ -183,5 +221,7 @@ test('many dispatches that are late together set off no process warning', needsR
   redis.freeze()
   const results = await Promise.allSettled(Array.from({ length: 30 }, () => app.dispatch('work')))
   redis.thaw()
-  t.strictSame([[...new Set(results.map(({ reason }) => reason.code))], warned.args()], [['FST_DEFER_QUEUE_UNAVAILABLE'], []])
+  const codes = new Set(results.map(({ reason }) => reason.code))
+  t.strictSame([...codes], ['FST_DEFER_QUEUE_UNAVAILABLE'])
+  t.strictSame(warned.args(), [])
 })

@@ -3,67 +3,86 @@
 const { once } = require('node:events')
 const net = require('node:net')
 const { test } = require('tap')
-const { Cluster, Redis } = require('ioredis')
+const ioredis6 = require('ioredis')
+const ioredis5 = require('ioredis5')
 const { dispatch } = require('fastify-defer/queue')
 const { latch } = require('../helpers/app')
 const { startFixture } = require('../helpers/child')
-const { freePort, HOST } = require('../helpers/client')
+const { HOST } = require('../helpers/client')
 const { lowerLimits } = require('../helpers/limits')
-const { askUntil, assertUnavailable, holdRetries, inspectQueue, jobIn, journal, shop, startWorker } = require('../helpers/queue')
-const { needsRedis, startRedis } = require('../helpers/redis')
+const { assertUnavailable, holdRetries, inspectQueue, jobIn, journal, shop, startWorker } = require('../helpers/queue')
+const { adminOf, needsRedis, startCluster, startRedis } = require('../helpers/redis')
 
-function adminOf (t, { url }) {
-  const admin = new Redis(url)
-  t.teardown(() => admin.disconnect())
-  return admin
+const jobs = { work () {} }
+
+/** Starts a TCP server, and resolves to its port. */
+async function listenWith (t, onSocket) {
+  const server = net.createServer((socket) => {
+    socket.on('error', () => {})
+    onSocket(socket)
+  })
+  t.teardown(() => { server.close() })
+  await once(server.listen(0, HOST), 'listening')
+  return server.address().port
 }
 
-async function listenWith (t, onSocket) {
-  const server = net.createServer((socket) => onSocket(socket.on('error', () => {}))).listen(0, HOST)
-  t.teardown(() => { server.close() })
-  await once(server, 'listening')
-  return server.address().port
+async function databasesWithKeys (client) {
+  const keyspace = await client.info('keyspace')
+  return keyspace.match(/db\d+/g)
 }
 
 /** Runs a job, which dispatches another, through an app and a worker on `connection`. */
 async function assertRoundTrip (t, connection) {
+  function work (payload) {
+    if (payload === 'parent') dispatch('work', 'child', { id: 'a:b', keepResult: true })
+    return payload
+  }
   const app = await shop(t, connection)
-  const { worker, logs } = await startWorker(t, { jobs: { work: (payload) => payload === 'parent' ? dispatch('work', 'child', { id: 'a:b', keepResult: true }) : payload }, connection })
+  const { worker, logs } = await startWorker(t, { jobs: { work }, connection })
   await app.dispatch('work', 'parent')
   t.match(await jobIn(app, 'a:b', 'completed'), { result: 'child' })
-  t.strictSame([app.logs, logs.entries], [[], []])
+  t.strictSame(app.logs, [])
+  t.strictSame(logs.entries, [])
   await Promise.all([app.close(), worker.close()])
 }
 
 test('after a failover behind one endpoint, the app stores and the worker works', needsRedis, async (t) => {
   lowerLimits(t)
-  const servers = [await startRedis(t), await startRedis(t)]
-  let primary = servers[0]
+  const first = await startRedis(t)
+  const second = await startRedis(t)
+  let primary = first
   const port = await listenWith(t, (socket) => {
-    const upstream = net.connect(primary.port, HOST).on('error', () => socket.destroy())
-    socket.on('close', () => upstream.destroy()).pipe(upstream).pipe(socket)
+    const upstream = net.connect(primary.port, HOST)
+    upstream.on('error', () => socket.destroy())
+    socket.on('close', () => upstream.destroy())
+    socket.pipe(upstream).pipe(socket)
   })
   const connection = { host: HOST, port, reconnectOnError: () => false }
   const app = await shop(t, connection)
-  await startWorker(t, { jobs: { work () {} }, connection })
-  await jobIn(app, (await app.dispatch('work')).id, 'completed')
+  await startWorker(t, { jobs, connection })
+  const before = await app.dispatch('work')
+  await jobIn(app, before.id, 'completed')
 
-  primary = servers[1]
-  await adminOf(t, servers[0]).replicaof(HOST, primary.port)
-  t.match(await jobIn(app, (await app.dispatch('work')).id, 'completed'), { attempts: 1 })
-  t.equal(await inspectQueue(t, primary).getCompletedCount(), 1)
+  primary = second
+  await adminOf(t, first).replicaof(HOST, second.port)
+  const after = await app.dispatch('work')
+  t.match(await jobIn(app, after.id, 'completed'), { attempts: 1 })
+  t.equal(await inspectQueue(t, second).getCompletedCount(), 1)
 })
 
 test('a user without the dangerous commands can store and work, and its worker obeys SIGTERM', needsRedis, async (t) => {
   lowerLimits(t)
+  // ioredis warns that it may not run INFO.
   t.capture(console, 'warn')
   const redis = await startRedis(t)
   await adminOf(t, redis).acl('SETUSER', 'app', 'on', '>hunter2', '~*', '&*', '+@all', '-@dangerous')
   const connection = `redis://app:hunter2@${HOST}:${redis.port}`
   await assertRoundTrip(t, connection)
+
   const { child, exited } = await startFixture(t, 'stuck-worker.js', [connection, '{"shutdownTimeout":0}'])
   const app = await shop(t, connection)
-  await jobIn(app, (await app.dispatch('work')).id, 'running')
+  const { id } = await app.dispatch('work')
+  await jobIn(app, id, 'running')
   child.kill('SIGTERM')
   t.match(await exited, { code: 0 })
 })
@@ -74,65 +93,67 @@ test('a worker backs off from a full Redis, and goes on when there is room', nee
   const app = await shop(t, redis.url)
   const { id } = await app.dispatch('work')
   await admin.config('SET', 'maxmemory', 1)
-  const refusals = async () => Number(/errorstat_OOM:count=(\d+)/.exec(await admin.info('errorstats'))?.[1])
-  const waits = holdRetries(t)
-  const { logs } = await startWorker(t, { jobs: { work () {} }, connection: redis.url })
-  const counts = []
+  const pauses = holdRetries(t)
+  const { logs } = await startWorker(t, { jobs, connection: redis.url })
+
+  const refusalsAtPause = []
   for (let round = 0; round < 4; round++) {
-    const resume = (await waits.until(round + 1))[round]
-    counts.push(await refusals())
+    await pauses.until(round + 1)
+    const [, count] = /errorstat_OOM:count=(\d+)/.exec(await admin.info('errorstats'))
+    refusalsAtPause.push(Number(count))
     if (round === 3) await admin.config('SET', 'maxmemory', 0)
+    const resume = pauses.entries[round]
     resume()
   }
+
   // Redis also refuses BullMQ's check for stalled jobs, some time before the second fetch.
-  t.strictSame([counts[2] - counts[1], counts[3] - counts[2]], [1, 1], 'each refused fetch is followed by a wait')
+  const [, second, third, fourth] = refusalsAtPause
+  t.strictSame([third - second, fourth - third], [1, 1], 'each refused fetch is followed by a pause')
   t.match(logs.entries[0], { err: { message: /OOM/ } })
   await t.resolves(jobIn(app, id, 'completed'))
 })
 
 test('on a Cluster of three nodes the default queue works, and the client stays open', needsRedis, async (t) => {
-  const folder = t.testdir()
-  const nodes = []
-  for (const at of [0, 1, 2]) {
-    const busPort = await freePort()
-    const node = await startRedis(t, ['--cluster-enabled', 'yes', '--cluster-port', busPort, '--dir', folder, '--cluster-config-file', `${at}.conf`])
-    nodes.push({ host: HOST, port: node.port, busPort, admin: adminOf(t, node) })
-    await nodes[at].admin.cluster('ADDSLOTSRANGE', at * 5462, Math.min(at * 5462 + 5461, 16383))
-    for (const other of nodes.slice(0, at)) await nodes[at].admin.call('CLUSTER', 'MEET', HOST, other.port, other.busPort)
-  }
-  for (const { admin } of nodes) await askUntil(async () => (await admin.cluster('INFO')).includes('cluster_state:ok'))
-  for (const Class of [Cluster, require('ioredis5').Cluster]) {
-    const cluster = new Class(nodes.map(({ host, port }) => ({ host, port })))
+  const { addresses, admins } = await startCluster(t)
+  for (const { Cluster } of [ioredis6, ioredis5]) {
+    const cluster = new Cluster(addresses)
     t.teardown(() => cluster.disconnect())
     await assertRoundTrip(t, cluster)
     t.equal(await cluster.del('bull:{fastify-defer}:id-a~003ab'), 1)
-    for (const { admin } of nodes) await admin.flushall()
+    for (const admin of admins) await admin.flushall()
   }
 })
 
 test("a client of ioredis 6 or 5 works, in its own database, and stays the caller's", needsRedis, async (t) => {
-  for (const Class of [Redis, require('ioredis5').Redis]) {
-    const client = new Class((await startRedis(t)).url)
+  for (const { Redis } of [ioredis6, ioredis5]) {
+    const redis = await startRedis(t)
+    const client = new Redis(redis.url)
     t.teardown(() => client.disconnect())
     await client.select(3)
-    const listeners = client.eventNames()
+    const listenersBefore = client.eventNames()
+
     await assertRoundTrip(t, client)
-    t.strictSame([client.status, client.eventNames(), (await client.info('keyspace')).match(/db\d+/g)], ['ready', listeners, ['db3']])
+    t.equal(client.status, 'ready')
+    t.strictSame(client.eventNames(), listenersBefore)
+    t.strictSame(await databasesWithKeys(client), ['db3'])
   }
 })
 
 test('a URL may have spaces around it, and parameters', needsRedis, async (t) => {
   const redis = await startRedis(t, ['--requirepass', '007'])
   const address = `${HOST}:${redis.port}`
-  for (const url of [` redis://:007@${address}/1\n`, `redis://${address}?password=007&db=2&connectTimeout=5000&noDelay=false&enableReadyCheck=true&ssl_cert_reqs=none`]) await assertRoundTrip(t, url)
-  t.strictSame((await adminOf(t, { url: `redis://:007@${address}` }).info('keyspace')).match(/db\d+/g), ['db1', 'db2'])
+  const parameters = 'password=007&db=2&connectTimeout=5000&noDelay=false&enableReadyCheck=true&ssl_cert_reqs=none'
+  await assertRoundTrip(t, ` redis://:007@${address}/1\n`)
+  await assertRoundTrip(t, `redis://${address}?${parameters}`)
+  t.strictSame(await databasesWithKeys(adminOf(t, { url: `redis://:007@${address}` })), ['db1', 'db2'])
 })
 
 test('REDISS:// starts with a TLS handshake', async (t) => {
+  const TLS_HANDSHAKE = 0x16
   const firstBytes = latch()
   const port = await listenWith(t, (socket) => socket.once('data', firstBytes.open))
   await shop(t, `REDISS://:hunter2@${HOST}:${port}`)
-  t.equal((await firstBytes)[0], 0x16)
+  t.equal((await firstBytes)[0], TLS_HANDSHAKE)
 })
 
 test('a server that hangs up without a word gives 503 with that cause', async (t) => {
@@ -145,20 +166,30 @@ test('a server that hangs up without a word gives 503 with that cause', async (t
 test("the user's reconnectOnError is still asked", needsRedis, async (t) => {
   const { port } = await startRedis(t, ['--maxmemory', '1'])
   const asked = []
-  await assertUnavailable(t, await shop(t, { host: HOST, port, reconnectOnError: (error) => asked.push(error.message) === 0 }))
+  function reconnectOnError (error) {
+    asked.push(error.message)
+    return false
+  }
+  await assertUnavailable(t, await shop(t, { host: HOST, port, reconnectOnError }))
   t.match(asked, [/OOM/])
 })
 
 test('a database that does not exist is an error, and nothing goes to database 0', needsRedis, async (t) => {
   const redis = await startRedis(t)
-  const older = new (require('ioredis5').Redis)(`${redis.url}/20`, { lazyConnect: true })
-  await (await shop(t, redis.url)).dispatch('work')
-  for (const connection of [`${redis.url}/20`, older]) {
+  const neighbour = await shop(t, redis.url)
+  await neighbour.dispatch('work')
+
+  const url = `${redis.url}/20`
+  const outOfRange = { message: /DB index is out of range/ }
+  const work = () => t.fail('that job is in database 0')
+  for (const connection of [url, new ioredis5.Redis(url, { lazyConnect: true })]) {
     const app = await shop(t, connection)
-    const { logs } = await startWorker(t, { jobs: { work: () => t.fail('that job is in database 0') }, connection })
+    const { logs } = await startWorker(t, { jobs: { work }, connection })
     await logs.until(1)
     for (let tries = 0; tries < 3; tries++) await assertUnavailable(t, app)
-    t.match([app.reports.at(-1).error.cause, app.logs[0].err, logs.entries[0].err], Array(3).fill({ message: /DB index is out of range/ }))
+    t.match(app.reports.at(-1).error.cause, outOfRange)
+    t.match(app.logs[0].err, outOfRange)
+    t.match(logs.entries[0].err, outOfRange)
   }
   t.equal(await inspectQueue(t, redis).getWaitingCount(), 1)
 })
@@ -171,21 +202,25 @@ test('a debounced job is not lost when its predecessor comes due within the wind
   await app.dispatch('work', 'first', { debounce })
   await queue.promoteJobs()
   await app.dispatch('work', 'last', { debounce })
-  t.strictSame((await queue.getDelayed()).map(({ data }) => data.payload), ['last'])
+  const delayed = await queue.getDelayed()
+  t.strictSame(delayed.map(({ data }) => data.payload), ['last'])
 })
 
 test("a job's attempt fails if its own jobs cannot be stored", needsRedis, async (t) => {
   const redis = await startRedis(t)
-  const attempts = journal()
   const admin = adminOf(t, redis)
+  const attempts = journal()
   async function work (payload, { attempt }) {
     attempts.add(`${payload} ${attempt}`)
-    await admin.config('SET', 'maxclients', attempt === 1 ? 1 : 100) // the worker has yet to connect for storing
+    // The worker has yet to open its connection for storing, so this refuses that connection in a first attempt.
+    await admin.config('SET', 'maxclients', attempt === 1 ? 1 : 100)
     if (payload === 'parent') dispatch('work', 'child', { attempts: 1 })
   }
   const app = await shop(t, redis.url)
   await app.dispatch('work', 'parent', { backoff: 0 })
   await startWorker(t, { jobs: { work }, connection: redis.url })
-  const [first, second, ...rest] = await attempts.until((entries) => entries.includes('child 1'))
-  t.strictSame([first, second, rest.at(-1)], ['parent 1', 'parent 2', 'child 1'])
+
+  const entries = await attempts.until((entries) => entries.includes('child 1'))
+  t.strictSame(entries.slice(0, 2), ['parent 1', 'parent 2'])
+  t.equal(entries.at(-1), 'child 1')
 })

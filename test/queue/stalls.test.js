@@ -1,8 +1,7 @@
 'use strict'
 
-// A worker whose connections stop working without a word. The tests wait for time limits, so they run side by side.
+// A worker whose connections stop working without an error. The tests wait for time limits, so they run side by side.
 
-const { execFileSync } = require('node:child_process')
 const { setTimeout: sleep } = require('node:timers/promises')
 const tap = require('tap')
 const { Supervisor } = require('../../dist/lib/queue/worker/supervisor')
@@ -11,45 +10,45 @@ const { HOST } = require('../helpers/client')
 const { lowerLimits } = require('../helpers/limits')
 const { needsPostgres, newDatabase, query, startPostgres } = require('../helpers/postgres')
 const { startProxy } = require('../helpers/proxy')
-const { askUntil, jobIn, journal, shop, startWorker } = require('../helpers/queue')
-const { needsRedis, startRedis } = require('../helpers/redis')
+const { askUntil, jobIn, shop, startWorker } = require('../helpers/queue')
+const { adminOf, needsRedis, startRedis } = require('../helpers/redis')
+const { errorLogged, errorsIn, eventually, workingQueue } = require('../helpers/working-queue')
 
 tap.jobs = 16
 
 const limits = lowerLimits(tap, { statementTimeout: 2_000 })
 
+/** A job with this delay makes the worker's waits as long as they get, so that no timer of its own wakes it. */
+const A_DAY = 86_400_000
+
 /** tap writes a result into the options that it was given, so tests that overlap cannot share them. */
 const test = (name, needs, fn) => tap.test(name, { ...needs }, fn)
 
+async function proxyToRedis (t) {
+  return startProxy(t, await startRedis(t))
+}
+
 let postgres
-const servers = {
-  Redis: [needsRedis, async (t) => startProxy(t, await startRedis(t))],
-  PostgreSQL: [needsPostgres, async (t) => startProxy(t, await (postgres ??= startPostgres(tap)), await newDatabase(await postgres))]
+
+async function proxyToPostgres (t) {
+  postgres ??= startPostgres(tap)
+  return startProxy(t, await postgres, await newDatabase(await postgres))
 }
 
-const logged = (logs, pattern) => logs.until((entries) => entries.some(({ err }) => pattern.test(err?.message)))
+const stores = [['Redis', needsRedis, proxyToRedis], ['PostgreSQL', needsPostgres, proxyToPostgres]]
 
-/** Asks now and then, so as to leave the machine to the other tests. */
-const eventually = (ask) => askUntil(async () => await ask() || sleep(20))
-
-async function working (t, proxy, work = () => {}) {
-  const app = await shop(t, proxy.url)
-  const started = await startWorker(t, { jobs: { work }, connection: proxy.url })
-  await eventually(() => started.worker.isHealthy)
-  const dispatch = (options) => eventually(() => app.dispatch('work', {}, options).catch(() => false))
-  return { app, dispatch, ...started }
-}
-
-for (const [name, [needs, start]] of Object.entries(servers)) {
+for (const [name, needs, proxyToServer] of stores) {
   test(`on ${name}, a worker whose connections go silent says so, is unhealthy, and connects anew`, needs, async (t) => {
-    const proxy = await start(t)
-    const ran = journal()
-    const { dispatch, worker, logs } = await working(t, proxy, ran.add)
-    await dispatch({ delay: 86_400_000 })
+    const proxy = await proxyToServer(t)
+    const { dispatch, worker, logs, ran } = await workingQueue(t, proxy.url)
+    await dispatch('never', { delay: A_DAY })
+
     proxy.silence()
-    const unhealthy = logged(logs, new RegExp(`(did not answer|no notification) within ${limits.answerTimeout} ms, so the worker connects anew`)).then(() => worker.isHealthy)
-    await dispatch()
-    t.equal(await unhealthy, false)
+    const symptom = `(did not answer|no notification) within ${limits.answerTimeout} ms, so the worker connects anew`
+    const healthWhenLogged = errorLogged(logs, new RegExp(symptom)).then(() => worker.isHealthy)
+    await dispatch('later')
+    t.equal(await healthWhenLogged, false)
+
     await ran.until(1)
     await eventually(() => worker.isHealthy)
     t.ok(logs.entries.some(({ msg }) => /is back/.test(msg)))
@@ -57,10 +56,11 @@ for (const [name, [needs, start]] of Object.entries(servers)) {
     t.equal(worker.isHealthy, false)
   })
 
-  test(`on ${name}, so does one whose first connection is silent`, needs, async (t) => {
-    const proxy = Object.assign(await start(t), { isSilent: true })
+  test(`on ${name}, a worker whose first connection is silent says so, and connects anew`, needs, async (t) => {
+    const proxy = await proxyToServer(t)
+    proxy.isSilent = true
     const { worker, logs } = await startWorker(t, { jobs: {}, connection: proxy.url })
-    await logged(logs, /did not answer|timeout/)
+    await errorLogged(logs, /did not answer|timeout/)
     proxy.isSilent = false
     t.equal(worker.isHealthy, false)
     t.ok(await eventually(() => worker.isHealthy))
@@ -69,121 +69,169 @@ for (const [name, [needs, start]] of Object.entries(servers)) {
 
 test('on Redis, an outage that outlasts a check is logged with its own cause', needsRedis, async (t) => {
   const redis = await startRedis(t)
-  const { worker, logs } = await working(t, redis)
+  const { worker, logs } = await workingQueue(t, redis.url)
   await redis.stop()
-  await logged(logs, /ECONNREFUSED/)
+  await errorLogged(logs, /ECONNREFUSED/)
   t.equal(worker.isHealthy, false)
-  await sleep(limits.checkInterval + 1.5 * limits.answerTimeout).then(redis.start) // nothing is meant to show that a check has given up
+
+  // No event shows that a check has given up.
+  await sleep(limits.checkInterval + 1.5 * limits.answerTimeout)
+  await redis.start()
   await eventually(() => worker.isHealthy)
-  t.notMatch(logs.entries.map(({ err }) => err?.message).join(), /did not answer/)
+  t.notMatch(errorsIn(logs).join(), /did not answer/)
 })
 
-test('on Redis, a worker that is closed in a long outage never connects again, which would keep its process alive', needsRedis, async (t) => {
+test('on Redis, a worker that is closed in a long outage never connects again', needsRedis, async (t) => {
   const redis = await startRedis(t)
   const { worker } = await startWorker(t, { jobs: {}, connection: redis.url, workerOptions: { drainDelay: 0.1 } })
   await eventually(() => worker.isHealthy)
   await redis.stop()
-  await sleep(1_500) // until BullMQ has given up its wait for a job, which nothing shows
+  // BullMQ gives up its wait for a job a second after `drainDelay`, and no event shows that.
+  await sleep(1_500)
   await worker.close()
-  await redis.start().then(() => sleep(1_500)) // three times the wait between two tries
-  t.match(execFileSync('redis-cli', ['-h', HOST, '-p', redis.port, 'info', 'stats'], { encoding: 'utf8' }), /total_connections_received:1\b/)
+
+  await redis.start()
+  // This is three times the pause between two attempts to connect.
+  await sleep(1_500)
+  t.match(await adminOf(t, redis).info('stats'), /total_connections_received:1\b/, "the only connection is the test's")
+})
+
+test('on Redis, a worker whose blocking connection alone is silent is unhealthy until it has another', needsRedis, async (t) => {
+  const proxy = await proxyToRedis(t)
+  const { dispatch, worker, logs, ran } = await workingQueue(t, proxy.url, { workerOptions: { drainDelay: 0.1 } })
+  const admin = adminOf(t, proxy.server)
+  await eventually(async () => (await admin.client('LIST')).includes('cmd=bzpopmin'))
+  proxy.isSilent = true
+  proxy.silence(/bzpopmin/)
+  await errorLogged(logs, /did not answer/)
+  t.equal(worker.isHealthy, false)
+
+  proxy.isSilent = false
+  await eventually(() => worker.isHealthy)
+  await dispatch('later')
+  t.strictSame(await ran.until(1), ['later'])
+})
+
+test("on Redis, a worker connects anew although the user's retryStrategy has given up", needsRedis, async (t) => {
+  const redis = await startRedis(t)
+  const { dispatch, worker, ran } = await workingQueue(t, { host: HOST, port: redis.port, retryStrategy: () => null })
+  await redis.stop()
+  await eventually(() => !worker.isHealthy)
+  await redis.start()
+  await dispatch('later')
+  t.strictSame(await ran.until(1), ['later'])
 })
 
 test('on PostgreSQL, a worker that is no longer notified finds out', needsPostgres, async (t) => {
-  const proxy = await servers.PostgreSQL[1](t)
-  const ran = journal()
-  const { dispatch, logs } = await working(t, proxy, ran.add)
-  await dispatch({ delay: 86_400_000 })
+  const proxy = await proxyToPostgres(t)
+  const { dispatch, logs, ran } = await workingQueue(t, proxy.url)
+  await dispatch('never', { delay: A_DAY })
   proxy.silence(/LISTEN bullmq_jobs; /)
-  await logged(logs, /delivered no notification/)
-  await dispatch()
+  await errorLogged(logs, /delivered no notification/)
+  await dispatch('later')
   await t.resolves(ran.until(1))
 })
 
 test('on PostgreSQL, an app and a worker recover from an address that led to a standby', needsPostgres, async (t) => {
   const primary = await startPostgres(t)
   const proxy = await startProxy(t, primary)
-  const { app, dispatch, worker, logs } = await working(t, proxy)
+  const { app, dispatch, worker, logs } = await workingQueue(t, proxy.url)
+
   proxy.server = await startPostgres(t, primary)
   proxy.cutAll()
-  await logged(logs, /read-only, as a standby is/)
+  await errorLogged(logs, /read-only, as a standby is/)
   await t.rejects(app.dispatch('work'), { cause: { code: '25006' } })
   t.equal(worker.isHealthy, false)
+
   proxy.server = primary
-  t.match(await jobIn(app, (await dispatch()).id, 'completed'), { attempts: 1 })
+  const { id } = await dispatch('later')
+  t.match(await jobIn(app, id, 'completed'), { attempts: 1 })
 })
 
 for (const when of ['before', 'after']) {
-  test(`on PostgreSQL, a connection that drops ${when} a result reaches the server changes no result`, needsPostgres, async (t) => {
-    const proxy = await servers.PostgreSQL[1](t)
-    let runs = 0
-    const { app, dispatch, reports } = await working(t, proxy, () => { if (++runs === 2) throw new Error('its own failure') })
-    for (const [state, pattern] of [['completed', /move_to_completed/], ['failed', /move_to_failed/]]) {
-      proxy.cuts.push({ pattern, when })
-      t.match([await jobIn(app, (await dispatch({ attempts: 1 })).id, state), proxy.cuts.length], [{ attempts: 1 }, 0])
+  const title = `on PostgreSQL, a connection that drops ${when} a result reaches the server changes no result`
+  test(title, needsPostgres, async (t) => {
+    function work (outcome) {
+      if (outcome === 'failed') throw new Error('its own failure')
     }
-    t.strictSame([(await reports.until(1)).map(({ error }) => error.message), runs], [['its own failure'], 2])
+    const proxy = await proxyToPostgres(t)
+    const { app, dispatch, reports, ran } = await workingQueue(t, proxy.url, { work })
+
+    for (const outcome of ['completed', 'failed']) {
+      proxy.cuts.push({ pattern: new RegExp(`move_to_${outcome}`), when })
+      const { id } = await dispatch(outcome, { attempts: 1 })
+      t.match(await jobIn(app, id, outcome), { attempts: 1 })
+      t.equal(proxy.cuts.length, 0, 'the connection was cut')
+    }
+    await reports.until(1)
+    t.strictSame(reports.entries.map(({ error }) => error.message), ['its own failure'])
+    t.strictSame(ran.entries, ['completed', 'failed'])
   })
 }
 
 test('on PostgreSQL, a dispatch that has to wait fails only itself', needsPostgres, async (t) => {
-  const { url } = await servers.PostgreSQL[1](t)
+  const { url } = await proxyToPostgres(t)
   const app = await shop(t, url, { enqueueTimeout: 3_000 })
   await eventually(() => app.dispatch('work').catch(() => false))
-  await query(url, `create function slow() returns trigger language plpgsql as $$ begin perform pg_sleep(case new.id when 'id-stuck' then 60 else 0.2 end); return new; end $$;
+  await query(url, `
+    create function slow() returns trigger language plpgsql as $$
+      begin perform pg_sleep(case new.id when 'id-stuck' then 60 else 0.2 end); return new; end $$;
     create trigger slow before insert on bullmq.job for each row execute function slow()`)
-  let isOver = false
-  const stuck = t.rejects(app.dispatch('work', {}, { id: 'stuck' }).finally(() => { isOver = true }), { cause: { message: /did not answer within 3000 ms/ } })
-  const others = () => Promise.all([app.dispatch('work'), app.dispatch('work'), app.dispatch('work')])
-  await Promise.all([stuck, t.resolves(askUntil(() => others().then(() => isOver)).then(others))])
+
+  let hasStuckEnded = false
+  const stuck = app.dispatch('work', {}, { id: 'stuck' }).finally(() => { hasStuckEnded = true })
+  const dispatchThree = () => Promise.all([app.dispatch('work'), app.dispatch('work'), app.dispatch('work')])
+  async function dispatchDuringAndAfter () {
+    await askUntil(() => dispatchThree().then(() => hasStuckEnded))
+    await dispatchThree()
+  }
+  await Promise.all([
+    t.rejects(stuck, { cause: { message: /did not answer within 3000 ms/ } }),
+    t.resolves(dispatchDuringAndAfter())
+  ])
 })
 
 test('on PostgreSQL, a worker whose LISTEN fails listens anew', needsPostgres, async (t) => {
-  const proxy = await servers.PostgreSQL[1](t)
+  const proxy = await proxyToPostgres(t)
   proxy.cuts.push({ pattern: /LISTEN bullmq_jobs; /, when: 'before' })
-  const { app, dispatch } = await working(t, proxy)
-  t.match([await jobIn(app, (await dispatch()).id, 'completed'), proxy.cuts.length], [{ attempts: 1 }, 0])
+  const { app, dispatch } = await workingQueue(t, proxy.url)
+  const { id } = await dispatch('later')
+  t.match(await jobIn(app, id, 'completed'), { attempts: 1 })
+  t.equal(proxy.cuts.length, 0, 'the connection was cut')
 })
 
 test('on PostgreSQL, a worker whose poll fails says so, and polls on', needsPostgres, async (t) => {
-  const proxy = await servers.PostgreSQL[1](t)
-  const ran = journal()
-  const app = await shop(t, proxy.url, { enqueueTimeout: 20_000 })
-  await app.dispatch('work', 'never', { delay: 86_400_000 }) // so that only a poll can wake the worker
-  const { worker, logs } = await startWorker(t, { jobs: { work: ran.add }, connection: proxy.url, poolSize: 1 })
-  await eventually(() => worker.isHealthy)
+  const proxy = await proxyToPostgres(t)
+  const { dispatch, logs, ran } = await workingQueue(t, proxy.url, { poolSize: 1, workerOptions: { drainDelay: 3_600 } })
   proxy.cuts.push({ pattern: /AS found/, when: 'before' })
-  await logged(logs, /terminated|ECONNRESET/)
-  await app.dispatch('work', 'later')
+  await errorLogged(logs, /terminated|ECONNRESET/)
+  await dispatch('later')
   t.strictSame(await ran.until(1), ['later'])
 })
 
-test('on PostgreSQL, a retry that the server never got is an error, and not a job that was not there', needsPostgres, async (t) => {
-  const proxy = await servers.PostgreSQL[1](t)
-  const { app, dispatch } = await working(t, proxy, () => { throw new Error('failed') })
-  const { id } = await jobIn(app, (await dispatch({ attempts: 1 })).id, 'failed')
+test('on PostgreSQL, a retry that the server never got is an error, and not a missing job', needsPostgres, async (t) => {
+  function work () {
+    throw new Error('failed')
+  }
+  const proxy = await proxyToPostgres(t)
+  const { app, dispatch } = await workingQueue(t, proxy.url, { work })
+  const { id } = await dispatch('once', { attempts: 1 })
+  await jobIn(app, id, 'failed')
   proxy.cuts.push({ pattern: /reprocess/, when: 'before' })
   await t.rejects(app.deferQueue.retry(id), { code: 'FST_DEFER_QUEUE_UNAVAILABLE' })
 })
 
-test("on Redis, a worker connects anew although the user's retryStrategy has given up", needsRedis, async (t) => {
-  const redis = await startRedis(t)
-  const ran = journal()
-  const { worker } = await startWorker(t, { jobs: { work: ran.add }, connection: { host: HOST, port: redis.port, retryStrategy: () => null } })
-  await eventually(() => worker.isHealthy)
-  await redis.stop()
-  await eventually(() => !worker.isHealthy)
-  await redis.start()
-  await (await shop(t, redis.url)).dispatch('work', 'later')
-  t.strictSame(await ran.until(1), ['later'])
-})
-
-test('the failures that one outage causes together replace the connections once, and an earlier check no longer counts', {}, async (t) => {
+test('failures that come together replace the connections once, and outdate the check under way', {}, async (t) => {
   const events = []
-  const supervisor = new Supervisor({ onProblem: ({ message }) => events.push(message) }, { check: async () => {}, reconnect: () => events.push('reconnect') })
-  for (const message of ['first', 'second']) supervisor.onFailure(new Error(message))
+  const backend = { onProblem: ({ message }) => events.push(message) }
+  const link = { check: async () => {}, reconnect: () => events.push('reconnect') }
+  const supervisor = new Supervisor(backend, link)
+
+  supervisor.onFailure(new Error('first'))
+  supervisor.onFailure(new Error('second'))
   supervisor.stop()
   supervisor.onFailure(new Error('after the close'))
   await nextTurn()
-  t.strictSame([events, supervisor.hasPassed], [['first', 'reconnect'], false])
+  t.strictSame(events, ['first', 'reconnect'])
+  t.equal(supervisor.hasPassed, false)
 })
