@@ -64,3 +64,16 @@ createWorker({ jobs, connection: 'postgres://localhost' }).then((worker) => {
   // @ts-expect-error a wrong payload
   app.deferQueue.worker?.dispatch('resize', { width: '1' })
 })
+
+app.deferQueue.inspect('42').then((job) => {
+  if (job?.name !== 'resize') return
+  expectTypeOf(job.payload).toEqualTypeOf<{ width: number }>()
+  expectTypeOf(job.result).toEqualTypeOf<number | undefined>()
+  expectTypeOf(job.stack).toEqualTypeOf<string | undefined>()
+  expectTypeOf(job.dispatchedAt).toEqualTypeOf<Date>()
+  expectTypeOf(job.dueAt).toEqualTypeOf<Date | undefined>()
+  expectTypeOf(job.finishedAt).toEqualTypeOf<Date | undefined>()
+})
+// @ts-expect-error a record has no payload
+app.getJob('42').then((job) => job?.payload)
+expectTypeOf(app.deferQueue.remove('42')).toEqualTypeOf<Promise<boolean>>()

@@ -93,6 +93,19 @@ export interface JobRecord<Name extends string = string, Result = unknown> {
   error: string | undefined
 }
 
+/** A job's record, and what only an operator should see. */
+export interface InspectedJob<Name extends string = string, Payload = unknown, Result = unknown>
+  extends JobRecord<Name, Result> {
+  payload: Payload
+  /** The stack of the last error, followed by those of its causes. */
+  stack: string | undefined
+  dispatchedAt: Date
+  /** Set while the job is delayed or backs off. */
+  dueAt: Date | undefined
+  /** Set once the job has completed or failed. */
+  finishedAt: Date | undefined
+}
+
 export interface DispatchedJob<Name extends string = string, Payload = unknown> {
   id: string
   name: Name
@@ -191,10 +204,14 @@ export interface DeferQueue<Jobs = {}> {
   count (): Promise<Record<JobState, number>>
   /** The newest first: by when they finished, or else by when they were dispatched. */
   list (options?: ListOptions): Promise<Array<RecordOf<Jobs>>>
+  /** Like `getJob`, with the payload, the last stack and the times. Do not send it to clients. */
+  inspect (id: string): Promise<InspectedOf<Jobs> | undefined>
   /** Gives a failed job its attempts anew. Resolves to whether there was one. */
   retry (id: string): Promise<boolean>
   /** Removes a job that waits, and frees its id. Resolves to whether there was one. */
   cancel (id: string): Promise<boolean>
+  /** Removes a completed or failed job, and frees its id. Resolves to whether there was one. */
+  remove (id: string): Promise<boolean>
 }
 
 type Entries<Jobs> = keyof Jobs extends never ? Record<string, JobHandler<unknown>> : Jobs
@@ -209,8 +226,19 @@ type PayloadArguments<Handler, Options> = Handler extends (this: any, payload: i
 
 export type Dispatch<Jobs, Result, Options = DispatchOptions> = <Name extends Names<Jobs>> (name: Name, ...rest: PayloadArguments<HandlerOf<Jobs, Name>, Options>) => Result
 
+type PayloadOf<Jobs, Name extends Names<Jobs>> = PayloadArguments<HandlerOf<Jobs, Name>, never>[0]
+
+type ResultOf<Jobs, Name extends Names<Jobs>> =
+  HandlerOf<Jobs, Name> extends (this: any, ...args: any[]) => infer Result ? Awaited<Result> : never
+
 export type RecordOf<Jobs> = {
-  [Name in Names<Jobs>]: JobRecord<Name, HandlerOf<Jobs, Name> extends (this: any, ...args: any[]) => infer Result ? Awaited<Result> : never>
+  [Name in Names<Jobs>]: JobRecord<Name, ResultOf<Jobs, Name>>
 }[Names<Jobs>]
 
-export type DispatchedOf<Jobs> = { [Name in Names<Jobs>]: DispatchedJob<Name, PayloadArguments<HandlerOf<Jobs, Name>, never>[0]> }[Names<Jobs>]
+export type InspectedOf<Jobs> = {
+  [Name in Names<Jobs>]: InspectedJob<Name, PayloadOf<Jobs, Name>, ResultOf<Jobs, Name>>
+}[Names<Jobs>]
+
+export type DispatchedOf<Jobs> = {
+  [Name in Names<Jobs>]: DispatchedJob<Name, PayloadOf<Jobs, Name>>
+}[Names<Jobs>]

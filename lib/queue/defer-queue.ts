@@ -27,7 +27,9 @@ export function createDeferQueue (store: Store): DeferQueue & { worker: Worker |
       const { state, limit = 100, offset = 0 } = checkOptions('deferQueue.list()', options, listRules, InvalidArgument)
       return store.list({ states: state === undefined ? allStates : [state], limit, offset })
     },
+    inspect: async (id) => mayBeId('inspect', id) ? store.inspect(id) : undefined,
     retry: async (id) => mayBeId('retry', id) && store.retry(id),
-    cancel: async (id) => mayBeId('cancel', id) && store.cancel(id)
+    cancel: async (id) => mayBeId('cancel', id) && store.cancel(id),
+    remove: async (id) => mayBeId('remove', id) && store.remove(id)
   }
 }

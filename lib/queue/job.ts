@@ -18,6 +18,8 @@ export interface Job {
   /** Missing if the job has no payload. */
   readonly json: string | undefined
   readonly options: AppDispatchOptions
+  /** As `Date.now()` counts. */
+  readonly dispatchedAt: number
   readonly attempts: number
   readonly backoff: Backoff
   readonly delay: number
@@ -48,6 +50,7 @@ export function createJob (definitions: Definitions, maxBytes: number, name: str
     name,
     json: toJson('payload', name, payload, maxBytes),
     options,
+    dispatchedAt: Date.now(),
     attempts: Math.min(attempts, MAX_ATTEMPTS),
     backoff: backoff === undefined ? DEFAULT_BACKOFF : toBackoff(backoff),
     // A negative delay has passed already, and so comes out as 0.

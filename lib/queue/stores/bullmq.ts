@@ -1,10 +1,11 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
-import type { Queue, Telemetry } from 'bullmq'
-import type { JobRecord, JobState, TransactionQuery } from '../../../types/queue'
+import type { Job as BullJob, Queue, Telemetry } from 'bullmq'
+import type { InspectedJob, JobRecord, JobState, TransactionQuery } from '../../../types/queue'
 import { isRefusal, type Backend, type NewJob, type Producer } from '../backends/backend'
 import { within } from '../deadline'
 import { QueueUnavailable } from '../errors'
-import { encode, recordOf, toStoredId } from '../format'
+import { encode, payloadOf, recordOf, toStoredId } from '../format'
+import { toInspectedJob } from '../inspection'
 import type { Job } from '../job'
 import { addDebounced } from './add-debounced'
 import { Line } from './line'
@@ -14,6 +15,15 @@ import type { Origin, Page, Store } from './store'
 const CHUNK_SIZE = 64
 
 const inAnyContext = <Result>(fn: () => Result): Result => fn()
+
+/** The ids that BullMQ gives to the jobs of its scheduler, and to those that another client adds without one. */
+const GENERATED_ID = /^(\d+|repeat:[^\0]+:\d+)$/
+
+/** Finds a job by the id under which it is listed, which may be one that BullMQ has generated. */
+async function findListed (queue: Queue, id: string): Promise<BullJob | undefined> {
+  const job = await queue.getJob(toStoredId(id))
+  return job === undefined && GENERATED_ID.test(id) ? queue.getJob(id) : job
+}
 
 /** Stores jobs through BullMQ, or says within a deadline that it could not. */
 export class BullMqStore implements Store {
@@ -54,6 +64,25 @@ export class BullMqStore implements Store {
     })
   }
 
+  inspect (id: string): Promise<InspectedJob | undefined> {
+    return this.use(async (queue, producer) => {
+      const storedId = (await findListed(queue, id))?.id ?? toStoredId(id)
+      // The job is read last, so that one that is seen as finished has its result or its failure.
+      const [state, dueAt] = await Promise.all([queue.getJobState(storedId), producer.dueTimeOf(queue, storedId)])
+      const job = await queue.getJob(storedId)
+      if (job === undefined) return undefined
+
+      return toInspectedJob(recordOf(job, state), {
+        payload: payloadOf(job.data),
+        // A retry by hand clears the reason, and leaves the stacks.
+        stack: job.failedReason ? job.stacktrace?.at(-1) : undefined,
+        dispatchedAt: job.timestamp,
+        dueAt,
+        finishedAt: state === 'completed' || state === 'failed' ? job.finishedOn : undefined
+      })
+    })
+  }
+
   get addThrough (): Store['addThrough'] {
     // A worker connects on its first dispatch, and nothing would close a connection that it opened now.
     if (this.#isClosed && this.#producer === undefined) return () => this.#refuse(new Error('the worker has closed'))
@@ -73,8 +102,7 @@ export class BullMqStore implements Store {
 
   retry (id: string): Promise<boolean> {
     return this.use(async (queue) => {
-      // A job that BullMQ's scheduler or another client has added is listed under the id that BullMQ gave it.
-      const job = await queue.getJob(toStoredId(id)) ?? (/^(\d+|repeat:[^\0]+:\d+)$/.test(id) ? await queue.getJob(id) : undefined)
+      const job = await findListed(queue, id)
       if (job === undefined) return false
       return job.retry('failed', { resetAttemptsMade: true, resetAttemptsStarted: true }).then(() => true, (error) => isRefusal(error) ? false : Promise.reject(error))
     })
@@ -82,6 +110,13 @@ export class BullMqStore implements Store {
 
   cancel (id: string): Promise<boolean> {
     return this.use((queue, producer) => producer.cancel(queue, toStoredId(id)))
+  }
+
+  remove (id: string): Promise<boolean> {
+    return this.use(async (queue, producer) => {
+      const job = await findListed(queue, id)
+      return job !== undefined && producer.remove(queue, job.id!)
+    })
   }
 
   async close (): Promise<void> {

@@ -16,6 +16,8 @@ export class FakeStore implements Store {
 
   async get (): Promise<undefined> {}
 
+  readonly inspect = this.get
+
   async count (): Promise<Record<JobState, number>> {
     return { waiting: 0, running: 0, completed: 0, failed: 0 }
   }
@@ -29,6 +31,8 @@ export class FakeStore implements Store {
   }
 
   readonly cancel = this.retry
+
+  readonly remove = this.retry
 
   async close (): Promise<void> {}
 

@@ -1,9 +1,10 @@
 import { AsyncResource } from 'node:async_hooks'
-import type { JobRecord, JobState } from '../../../types/queue'
+import type { InspectedJob, JobRecord, JobState } from '../../../types/queue'
 import type { Scheduler } from '../../add-on'
 import { Abandoned } from '../../support/errors'
 import { List } from '../../support/list'
 import { TooManyWaiting } from '../errors'
+import { toInspectedJob } from '../inspection'
 import { definitionOf, type Job } from '../job'
 import { fromJson } from '../json'
 import { labelOfJob } from '../label'
@@ -69,6 +70,21 @@ export class InProcessStore implements Store, LocalJobOwner {
     return record === undefined ? this.upcoming.get(id) : withResult(record)
   }
 
+  async inspect (id: string): Promise<InspectedJob | undefined> {
+    const unfinished = this.#unfinished.get(id)
+    const finished = this.#history.get(id)
+    const kept = unfinished ?? finished
+    if (kept === undefined) return this.upcoming.inspect(id)
+
+    return toInspectedJob(withResult(kept.record), {
+      payload: fromJson(kept.job.json),
+      stack: kept.stack,
+      dispatchedAt: kept.job.dispatchedAt,
+      dueAt: unfinished?.state === 'waiting' ? unfinished.dueAt : undefined,
+      finishedAt: finished?.finishedAt
+    })
+  }
+
   async count (): Promise<Record<JobState, number>> {
     const counts = { waiting: 0, running: 0, completed: 0, failed: 0 }
     for (const { record } of this.#all()) counts[record.state]++
@@ -83,7 +99,7 @@ export class InProcessStore implements Store, LocalJobOwner {
   async retry (id: string): Promise<boolean> {
     const failed = this.#history.get(id)
     if (failed?.retry === undefined) return false
-    this.#history.forgetFailed(id)
+    this.#history.remove(id)
     await this.context.runInAsyncScope(failed.retry).catch((error) => {
       this.#history.add(failed)
       throw error
@@ -97,6 +113,10 @@ export class InProcessStore implements Store, LocalJobOwner {
     if (local?.state !== 'waiting') return wasUpcoming
     local.skip()
     return true
+  }
+
+  async remove (id: string): Promise<boolean> {
+    return this.#history.remove(id)
   }
 
   /** The app's shutdown has waited for the jobs already. */
@@ -132,8 +152,13 @@ export class InProcessStore implements Store, LocalJobOwner {
 
   onEnded (local: LocalJob, record: Finished | undefined): void {
     this.#unfinished.delete(local.job.id)
-    if (record !== undefined) this.#history.add({ record, order: ++this.#order, retry: record.state === 'failed' ? this.#retryOf(local.job, local.origin) : undefined })
+    if (record !== undefined) this.#keepFinished(local, record)
     this.#debouncer.onEnded(local, record?.state === 'failed')
+  }
+
+  #keepFinished ({ job, origin, stack }: LocalJob, record: Finished): void {
+    const retry = record.state === 'failed' ? this.#retryOf(job, origin) : undefined
+    this.#history.add({ job, record, stack, finishedAt: Date.now(), order: ++this.#order, retry })
   }
 
   /** It keeps the job, and nothing of its request. */

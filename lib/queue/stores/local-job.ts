@@ -42,6 +42,8 @@ export class LocalJob implements Unfinished {
   state: 'waiting' | 'running' | 'ended' = 'waiting'
   attempts = 0
   error: string | undefined
+  /** That of the last failure, with its causes. */
+  stack: string | undefined
   dueAt = 0
   /** Later jobs have higher ones. */
   readonly order: number
@@ -129,13 +131,19 @@ export class LocalJob implements Unfinished {
     if (this.state === 'ended') return
     const { job, attempts } = this
     if (attempts === job.attempts || isUnrecoverable(error)) return this.#lose('failed', error)
-    this.error = describeFailure(error).reason
+    this.#noteFailure(error)
     logRetry(this.origin, error, { job: job.name, jobId: job.id }, attempts)
     this.wait(backoffAfter(attempts, job))
   }
 
+  #noteFailure (error: unknown): void {
+    const { reason, stack } = describeFailure(error)
+    this.error = reason
+    this.stack = stack
+  }
+
   #lose (loss: Loss, error: unknown): void {
-    this.error = describeFailure(error).reason
+    this.#noteFailure(error)
     this.#owner.scheduler.lose(loss, error, labelOfJob(this.job, this.attempts, { function: functionName(this.#handler) }), this.origin, this.origin.settings.onError)
     this.#end('failed')
   }

@@ -1,4 +1,4 @@
-import type { JobRecord, JobState, TransactionQuery } from '../../../types/queue'
+import type { InspectedJob, JobRecord, JobState, TransactionQuery } from '../../../types/queue'
 import type { Settings, Source } from '../../add-on'
 import type { Job } from '../job'
 
@@ -31,9 +31,12 @@ export interface Store {
   /** Only where a job can be written through the app's own transaction. */
   addThrough?: ((job: Job, origin: Origin, query: TransactionQuery) => Promise<unknown>) | undefined
   get (id: string): Promise<JobRecord | undefined>
+  inspect (id: string): Promise<InspectedJob | undefined>
   count (): Promise<Record<JobState, number>>
   list (page: Page): Promise<JobRecord[]>
   retry (id: string): Promise<boolean>
   cancel (id: string): Promise<boolean>
+  /** Takes only a job that has completed or failed. */
+  remove (id: string): Promise<boolean>
   close (): Promise<void>
 }

@@ -1,8 +1,10 @@
-import type { JobRecord } from '../../../types/queue'
+import type { InspectedJob, JobRecord } from '../../../types/queue'
 import type { DeferredCallback, Run } from '../../add-on'
 import { noop } from '../../support/async'
 import { TooManyWaiting } from '../errors'
+import { toInspectedJob } from '../inspection'
 import type { Job } from '../job'
+import { fromJson } from '../json'
 import { labelOfJob } from '../label'
 import { handOver, placeholderOf } from '../placeholder'
 import type { Origin, Store } from './store'
@@ -52,6 +54,20 @@ export class UpcomingJobs {
   get (id: string): JobRecord | undefined {
     const [upcoming] = this.#thatWouldRun(id)
     return upcoming && recordOfUpcoming(upcoming.job)
+  }
+
+  inspect (id: string): InspectedJob | undefined {
+    const [upcoming] = this.#thatWouldRun(id)
+    if (upcoming === undefined) return undefined
+    const { job } = upcoming
+    return toInspectedJob(recordOfUpcoming(job), {
+      payload: fromJson(job.json),
+      stack: undefined,
+      dispatchedAt: job.dispatchedAt,
+      // Its delay begins with its turn, so this is the earliest that it can come due.
+      dueAt: job.delay > 0 ? Date.now() + job.delay : undefined,
+      finishedAt: undefined
+    })
   }
 
   /** Returns whether there was such a job. */
