@@ -1,38 +1,49 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import type { AnyReply, AnyRequest } from '../../types/core'
 import { currentStores, runWithStores, type RouteContext, type Stores } from '../add-on'
+import type { HookDone } from './stage'
 
-// A hook between the layers and the handler can leave their async context, as @fastify/request-context does.
-// The stores that the layers opened are then brought back.
+// A layer's `storage.run(value, next)` has to reach the handler. A hook between the two can leave that async context,
+// as @fastify/request-context does. So we remember the stores that the layers open, and restore them after such hooks.
 
-const kCarried = Symbol('fastify-defer.carried')
+const kLayerStores = Symbol('fastify-defer.layerStores')
+const kRestoresStores = Symbol('fastify-defer.restoresStores')
 
-type Request = AnyRequest & { [kCarried]?: Stores }
+type RequestWithStores = AnyRequest & { [kLayerStores]?: Stores }
 
-/** Shows whether the context is still the layers'. It is used only once a layer has opened a store, so it adds no tracking. */
-const marker = new AsyncLocalStorage<Stores>()
+/**
+ * Has the request's stores for as long as the context is still that of its layers.
+ * It is first used when a layer has opened a store, so it never is the reason that Node tracks async contexts.
+ */
+const activeStores = new AsyncLocalStorage<Stores>()
 
-function deferCarryContext (request: Request, _reply: AnyReply, done: () => void): void {
-  const carried = request[kCarried]
-  if (carried === undefined || marker.getStore() === carried) done()
-  else runWithStores(carried, () => marker.run(carried, done))
+function deferRestoreStores (request: RequestWithStores, _reply: AnyReply, done: () => void): void {
+  const stores = request[kLayerStores]
+  const areLost = stores !== undefined && activeStores.getStore() !== stores
+  if (areLost) runWithStores(stores, () => activeStores.run(stores, done))
+  else done()
 }
 
-const kCarries = Symbol('fastify-defer.carries')
-
-/** For a route that has layers, and other hooks which may come after them. */
-export function prepareToCarry (context: RouteContext): void {
-  context[kCarries] = true
-  context.preHandler = context.preHandler === null ? [deferCarryContext] : [deferCarryContext, ...context.preHandler, deferCarryContext]
+/** Has a route restore the stores before its `preHandler` hooks, and again before its handler. */
+export function addRestoringHooks (context: RouteContext): void {
+  const { preHandler } = context
+  context[kRestoresStores] = true
+  context.preHandler = preHandler === null
+    ? [deferRestoreStores]
+    : [deferRestoreStores, ...preHandler, deferRestoreStores]
 }
 
-/** Call it before the first layer. Returns the function with which to leave the last. */
-export function carrying (request: Request, context: RouteContext, done: (error?: Error) => void): (error?: Error) => void {
-  if (context[kCarries] !== true) return done
+/** Call it before the first stage. Returns a `done` that also remembers the stores which were opened since. */
+export function rememberingStores (request: RequestWithStores, context: RouteContext, done: HookDone): HookDone {
+  if (context[kRestoresStores] !== true) return done
+
   const before = currentStores()
-  return function leave (error) {
+  return function rememberStores (error) {
     const opened = [...currentStores()].filter(([storage, store]) => store !== before.get(storage))
     if (opened.length === 0) return done(error)
-    marker.run(request[kCarried] = new Map([...request[kCarried] ?? [], ...opened]), done, error)
+
+    const stores = new Map([...request[kLayerStores] ?? [], ...opened])
+    request[kLayerStores] = stores
+    activeStores.run(stores, done, error)
   }
 }

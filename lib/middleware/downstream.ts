@@ -3,8 +3,8 @@ import type { MiddlewareResponse } from '../../types/middleware'
 import { contextOf, countSends, logProblem, routeOf, type RouteContext } from '../add-on'
 import { isThenable, noop } from '../support/async'
 import { describe, quote } from '../support/validate'
-import { carrying } from './async-context'
-import { InvalidMiddleware, NextTwice, NoReply, UndefinedError } from './errors'
+import { rememberingStores } from './async-context'
+import { FalsyThrow, NextTwice, NoReply, UndefinedError } from './errors'
 import { LayerCall, type Answer, type FrameOwner } from './layer-call'
 import { refusalIn } from './refusal'
 import type { Guard, Layer, Stage } from './stage'
@@ -34,15 +34,23 @@ export class Downstream implements FrameOwner {
     this.stages = stages
     this.sendsBefore = countSends(request)
     this.context = contextOf(request)
-    this.done = carrying(request, this.context, done)
+    this.done = rememberingStores(request, this.context, done)
   }
 
-  enter (): void {
+  get enteredStages (): readonly Stage[] {
+    return this.stages.slice(0, this.entered)
+  }
+
+  waitForLayers (): Promise<void> | undefined {
+    return this.upstream?.unwound()
+  }
+
+  enterNextStage (): void {
     const stage = this.stages[this.entered]
     if (stage === undefined) return this.leave()
     this.entered++
     if (stage.kind === 'guard') this.runGuard(stage)
-    else if (stage.isAbsent?.(this.request) === true) this.enter()
+    else if (stage.isSkipped?.(this.request) === true) this.enterNextStage()
     else this.runLayer(stage)
   }
 
@@ -101,7 +109,7 @@ export class Downstream implements FrameOwner {
       this.leave(error)
     } else if (this.entered === position && this.isOpen()) {
       this.passed = position
-      this.enter()
+      this.enterNextStage()
     }
   }
 
@@ -140,7 +148,7 @@ export class Downstream implements FrameOwner {
     const response = this.upstream!.awaitTurn(call)
     const refusal = value === undefined ? undefined : refusalIn(value)
     if (refusal !== undefined) this.fail(call, refusal)
-    else if (this.isOpen()) this.enter()
+    else if (this.isOpen()) this.enterNextStage()
     return response
   }
 
@@ -153,7 +161,7 @@ export class Downstream implements FrameOwner {
 
   private onThrow (call: LayerCall, error: unknown): void {
     // Fastify takes a falsy error for a success.
-    this.fail(call, error || new InvalidMiddleware(quote(call.layer.displayName), `threw ${describe(error)}. Throw an Error.`))
+    this.fail(call, error || new FalsyThrow(quote(call.layer.displayName), describe(error)))
     this.onEnd(call)
   }
 

@@ -1,6 +1,6 @@
 import type { RouteGenericInterface } from 'fastify'
 import type * as types from '../../types/middleware'
-import { checkArgument, func } from '../support/validate'
+import * as is from '../support/validate'
 
 export class HookMiddleware implements types.HookMiddleware {
   readonly [Symbol.toStringTag] = 'HookMiddleware'
@@ -11,11 +11,20 @@ export class HookMiddleware implements types.HookMiddleware {
   }
 }
 
-const made = new WeakMap<Function, HookMiddleware>()
+const hookRule: is.Rule = {
+  ...is.func,
+  takes: 'a Fastify hook (if it is a decorator, await the registration of its plugin first)'
+}
 
-/** Makes a Fastify hook into a middleware. It has no way out, so no response is held for it. */
-export function fromHook<RouteGeneric extends RouteGenericInterface = RouteGenericInterface> (hook: types.HookFunction<RouteGeneric>): types.HookMiddleware {
-  checkArgument('fromHook()', hook, { ...func, takes: 'a Fastify hook (if it is a decorator, await the registration of its plugin first)' })
-  if (!made.has(hook)) made.set(hook, new HookMiddleware(hook as types.HookFunction))
-  return made.get(hook)!
+/** Lists compare middleware by identity, so one hook has to give the same middleware each time. */
+const middlewareByHook = new WeakMap<Function, HookMiddleware>()
+
+/** Makes a Fastify hook into a guard: a middleware that decides whether the request goes on, and sees no response. */
+export function fromHook<RouteGeneric extends RouteGenericInterface = RouteGenericInterface> (
+  hook: types.HookFunction<RouteGeneric>
+): types.HookMiddleware {
+  is.checkArgument('fromHook()', hook, hookRule)
+  const middleware = middlewareByHook.get(hook) ?? new HookMiddleware(hook as types.HookFunction)
+  middlewareByHook.set(hook, middleware)
+  return middleware
 }

@@ -1,33 +1,41 @@
 import type { AnyReply, AnyRequest } from '../../types/core'
-import { isSame } from './registry'
-import type { Stage } from './stage'
 import { Downstream } from './downstream'
+import { includesMiddleware } from './registry'
+import type { HookDone, Stage } from './stage'
+
+// What a request has run. It goes downstream a second time if `reply.callNotFound()` passes it to other middleware.
 
 const kDownstreams = Symbol('fastify-defer.downstreams')
 
-/** A request has a second way in if `reply.callNotFound()` takes it through the not-found handler's middleware. */
-type Request = AnyRequest & { [kDownstreams]?: Downstream[] }
+type RequestWithMiddleware = AnyRequest & { [kDownstreams]?: Downstream[] }
 
-export function hasEntered (request: Request): boolean {
+export function hasRunMiddleware (request: RequestWithMiddleware): boolean {
   return request[kDownstreams] !== undefined
 }
 
 /** Takes a request through those of `stages` that have not run for it yet, and then calls `done`. */
-export function enter (request: Request, reply: AnyReply, stages: readonly Stage[], done: (error?: Error) => void): void {
+export function runStages (
+  request: RequestWithMiddleware,
+  reply: AnyReply,
+  stages: readonly Stage[],
+  done: HookDone
+): void {
   const earlier = request[kDownstreams]
-  if (earlier !== undefined) {
-    const entered = earlier.flatMap((downstream) => downstream.stages.slice(0, downstream.entered))
-    stages = stages.filter((stage) => !entered.some((other) => isSame(stage, other)))
-  }
-  if (stages.length === 0) return done()
+  const remaining = earlier === undefined ? stages : notYetEntered(stages, earlier)
+  if (remaining.length === 0) return done()
 
-  const downstream = new Downstream(request, reply, stages, done)
+  const downstream = new Downstream(request, reply, remaining, done)
   request[kDownstreams] = earlier === undefined ? [downstream] : [...earlier, downstream]
-  downstream.enter()
+  downstream.enterNextStage()
+}
+
+function notYetEntered (stages: readonly Stage[], earlier: readonly Downstream[]): Stage[] {
+  const entered = earlier.flatMap((downstream) => downstream.enteredStages)
+  return stages.filter((stage) => !includesMiddleware(entered, stage))
 }
 
 /** Returns a promise only if some layer has still to unwind. */
-export function layersUnwound (request: Request): Promise<unknown> | undefined {
-  const waits = request[kDownstreams]?.flatMap(({ upstream }) => upstream?.unwound() ?? []) ?? []
-  if (waits.length > 0) return Promise.all(waits)
+export function waitForLayers (request: RequestWithMiddleware): Promise<unknown> | undefined {
+  const waits = request[kDownstreams]?.flatMap((downstream) => downstream.waitForLayers() ?? []) ?? []
+  return waits.length > 0 ? Promise.all(waits) : undefined
 }

@@ -1,126 +1,72 @@
 import type { FastifyInstance } from 'fastify'
-import type { MiddlewareEntry, MiddlewareOptions, RouteFilter } from '../../types/middleware'
-import { describeRoute, Scoped, type Route, type RouteConfig, type RouteContext } from '../add-on'
-import { checkOption, toList } from '../support/validate'
-import { list } from './options'
-import { partsOf, type Runnable } from './runnable'
-import { Registry, type ResolvedMiddleware } from './registry'
+import type { TerminateHook } from '../../types/core'
+import { Scoped, type Route, type RouteConfig, type RouteContext } from '../add-on'
+import type { ResolvedMiddleware } from './registry'
+import { toRunnable, type Runnable } from './runnable'
+import { middlewareOptionsOf, resolveRoute, type OverridableOptions } from './scopes'
 import type { Stage } from './stage'
 
-/** One call of `useMiddleware` or `withoutMiddleware`. */
-export interface FilteredList extends RouteFilter {
-  readonly entries: readonly MiddlewareEntry[]
+/** A middleware that has `terminate`. */
+interface Terminable extends Runnable {
+  readonly terminate: TerminateHook
 }
 
-/** What the registrations and decorator calls of one scope have set. */
-interface ScopeMiddleware {
-  readonly registrations: MiddlewareOptions[]
-  readonly used: FilteredList[]
-  readonly excluded: FilteredList[]
-}
-
-export const scopeMiddleware = new Scoped<ScopeMiddleware>(() => ({ registrations: [], used: [], excluded: [] }))
-
-/** What runs for one route. */
+/** What runs for one route. It is worked out once, and shared by the route's requests. */
 export interface Plan {
-  readonly hook: NonNullable<MiddlewareOptions['hook']>
-  readonly stages: readonly Stage[]
-  /** What its lists resolve to, even if the option `disabled` keeps that from running. */
+  /** The Fastify hook in which the stages run. */
+  readonly hook: OverridableOptions['hook']
+  /** What the route's lists resolve to, even if the option `disabled` keeps it from running. */
   readonly listed: readonly ResolvedMiddleware[]
-  /** Of all its middleware, in the order in which they run. */
-  readonly displayNames: readonly string[]
-  /** The middleware that have `terminate`, in the order in which those run. */
-  readonly terminating: readonly Runnable[]
-  /** Why the route's lists cannot be resolved, if it was declared where `onRoute` could not see it. */
+  /** The middleware that runs, in order. */
+  readonly running: readonly Runnable[]
+  readonly stages: readonly Stage[]
+  /** In the order in which their `terminate` runs: the route's middleware first, and then the global ones. */
+  readonly terminable: readonly Terminable[]
+  /** Why the lists cannot be resolved. The boot finds that out, unless `onRoute` could not see the route. */
   readonly error?: Error
 }
 
-const defaults = {
-  hook: 'preValidation',
-  disabled: false,
-  resolve: (Class) => new Class()
-} satisfies MiddlewareOptions
-
-export function isInReach (scope: FastifyInstance): boolean {
-  return scopeMiddleware.chain(scope).length > 0
-}
-
-export function middlewareOptionsOf (scope: FastifyInstance): Required<Pick<MiddlewareOptions, keyof typeof defaults>> {
-  return Object.assign({}, defaults, ...scopeMiddleware.chain(scope).flatMap(({ registrations }) => registrations))
-}
-
-function applies ({ only, except }: RouteFilter, name: string | undefined): boolean {
-  return (only === undefined || toList(only).includes(name!)) && !toList(except).includes(name!)
-}
-
-const registries = new WeakMap<FastifyInstance, Registry>()
-
-/** Not to be asked before all plugins have loaded. */
-export function registryOf (scope: FastifyInstance): Registry {
-  if (!registries.has(scope)) registries.set(scope, new Registry(scopeMiddleware.chain(scope).flatMap(({ registrations }) => registrations)))
-  return registries.get(scope)!
-}
-
-/** Resolves the middleware of a route, or with an empty `config` only checks the scope. Throws if a name is unknown. */
-export function resolveRoute (scope: FastifyInstance, config: RouteConfig): { global: ResolvedMiddleware[], route: ResolvedMiddleware[] } {
-  const chain = scopeMiddleware.chain(scope)
-  const registry = registryOf(scope)
-
-  function expandConfig (key: 'middleware' | 'withoutMiddleware'): ResolvedMiddleware[] {
-    const where = `config.${key} of ${describeRoute(config)}`
-    if (config[key] !== undefined) checkOption(where, config[key], list)
-    return registry.expand(toList(config[key]), where)
-  }
-
-  function expandCalls (calls: FilteredList[], where: string): ResolvedMiddleware[] {
-    return calls.flatMap((call) => {
-      // Its names are checked even if it is not for this route.
-      const expanded = registry.expand(call.entries, where)
-      return applies(call, config.name) ? expanded : []
-    })
-  }
-
-  const fromScopes = expandCalls(chain.flatMap(({ used }) => used), 'useMiddleware()')
-  const excluded = expandCalls(chain.flatMap(({ excluded }) => excluded), 'withoutMiddleware()')
-  const route = registry.order([...fromScopes, ...expandConfig('middleware')], [...excluded, ...expandConfig('withoutMiddleware')])
-  return { global: registry.global, route }
+function isTerminable (runnable: Runnable): runnable is Terminable {
+  return runnable.terminate !== undefined
 }
 
 function makePlan (scope: FastifyInstance, config: RouteConfig): Plan {
   const { hook, disabled, resolve } = middlewareOptionsOf(scope)
-  const empty = { hook, stages: [], listed: [], displayNames: [], terminating: [] }
+  const emptyPlan = { hook, listed: [], running: [], stages: [], terminable: [] }
   try {
     const lists = resolveRoute(scope, config)
     const listed = [...lists.global, ...lists.route]
-    if (disabled) return { ...empty, listed }
-    const global = lists.global.map((resolved) => partsOf(resolved, resolve))
-    const route = lists.route.map((resolved) => partsOf(resolved, resolve))
-    return {
-      hook,
-      listed,
-      stages: [...global, ...route].flatMap(({ stages }) => stages),
-      displayNames: [...global, ...route].map(({ displayName }) => displayName),
-      terminating: [...route, ...global].filter(({ terminate }) => terminate !== undefined)
-    }
+    if (disabled) return { ...emptyPlan, listed }
+
+    const global = lists.global.map((resolved) => toRunnable(resolved, resolve))
+    const route = lists.route.map((resolved) => toRunnable(resolved, resolve))
+    const running = [...global, ...route]
+    const stages = running.flatMap((runnable) => runnable.stages)
+    const terminable = [...route, ...global].filter(isTerminable)
+    return { hook, listed, running, stages, terminable }
   } catch (error) {
-    return { ...empty, error: error as Error }
+    return { ...emptyPlan, error: error as Error }
   }
 }
 
-/** The contexts to which `reply.callNotFound()` leads are many, and share the `config` of their not-found handler. */
+/** Fastify gives each route a copy of its not-found handler's context. The copies share a `config`, and so a plan. */
 const plansByConfig = new Scoped(() => new Map<RouteConfig, Plan>())
-const kPlan = Symbol('fastify-defer.plan')
 
 function planFor (scope: FastifyInstance, config: RouteConfig): Plan {
   const plans = plansByConfig.own(scope)
-  if (!plans.has(config)) plans.set(config, makePlan(scope, config))
-  return plans.get(config)!
+  const plan = plans.get(config) ?? makePlan(scope, config)
+  plans.set(config, plan)
+  return plan
 }
 
-export function planOf ({ server, config }: RouteContext): Plan {
+export function planOfContext ({ server, config }: RouteContext): Plan {
   return planFor(server, config)
 }
 
+const kPlan = Symbol('fastify-defer.plan')
+
+/** Every request asks for this, so the plan is kept on the route itself. */
 export function planOfRoute (route: Route & { [kPlan]?: Plan }): Plan {
-  return (route[kPlan] ??= planFor(route.scope, route.context.config))
+  route[kPlan] ??= planFor(route.scope, route.context.config)
+  return route[kPlan]
 }

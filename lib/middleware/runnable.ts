@@ -1,86 +1,123 @@
 import type { AnyReply, AnyRequest, TerminateHook } from '../../types/core'
-import type { HookFunction, MiddlewareClass, MiddlewareFunction, MiddlewareObject, MiddlewareOptions, Next } from '../../types/middleware'
+import type { MiddlewareClass, MiddlewareFunction, MiddlewareObject, Next } from '../../types/middleware'
 import { when } from '../support/async'
 import { describe, quote } from '../support/validate'
-import { InvalidMiddleware } from './errors'
+import { InvalidInstance } from './errors'
 import { HookMiddleware } from './from-hook'
 import { isClass, isMiddlewareObject } from './options'
+import { waitForLayers } from './pipeline'
 import type { ResolvedMiddleware } from './registry'
-import { layersUnwound } from './pipeline'
-import type { Layer, Stage } from './stage'
+import type { OverridableOptions } from './scopes'
+import type { Guard, HookDone, Layer, Stage } from './stage'
 
-// Hooks, functions, objects and classes, brought into the shapes that run: stages of the way in, and a terminate hook.
-
+/** A hook, function, object or class in the one shape that runs: stages before the handler, and a terminate hook. */
 export interface Runnable extends ResolvedMiddleware {
   readonly stages: readonly Stage[]
   readonly terminate: TerminateHook | undefined
 }
 
-type Resolve = NonNullable<MiddlewareOptions['resolve']>
-type Instance = MiddlewareObject | PromiseLike<MiddlewareObject>
+type Resolve = OverridableOptions['resolve']
 
 const kInstances = Symbol('fastify-defer.instances')
 
-type Request = AnyRequest & { [kInstances]?: Map<MiddlewareClass, Instance> }
+type RequestWithInstances = AnyRequest & { [kInstances]?: Map<MiddlewareClass, ReturnType<Resolve>> }
 
-function instanceOf (request: Request, Class: MiddlewareClass, resolve: Resolve): Instance {
-  const instances = request[kInstances] ??= new Map()
-  if (!instances.has(Class)) instances.set(Class, resolve(Class, request))
-  return instances.get(Class)
+export function toRunnable (resolved: ResolvedMiddleware, resolve: Resolve): Runnable {
+  const { middleware } = resolved
+  if (middleware instanceof HookMiddleware) {
+    const guard: Guard = { ...resolved, kind: 'guard', hook: middleware.hook }
+    return { ...resolved, stages: [guard], terminate: undefined }
+  }
+  if (isClass(middleware)) return runnableOfClass(middleware, resolved, resolve)
+  if (typeof middleware === 'function') return runnableOfFunction(middleware, resolved)
+  return runnableOfObject(middleware as MiddlewareObject, resolved)
 }
 
-function toHook (displayName: string, terminate: (request: AnyRequest, reply: AnyReply) => unknown): TerminateHook {
-  // After a hijack the layers unwind only as the request ends, and `terminate` has to follow them.
-  const hook: TerminateHook = (request, reply) => when(layersUnwound(request), () => terminate(request, reply))
-  return Object.defineProperty(hook, 'name', { value: displayName })
+function runnableOfFunction (handle: MiddlewareFunction & MiddlewareObject, resolved: ResolvedMiddleware): Runnable {
+  return runnableOfObject({ handle, terminate: handle.terminate }, resolved)
 }
 
-function partsOfObject (object: MiddlewareObject, resolved: ResolvedMiddleware): Runnable {
+function runnableOfObject (object: MiddlewareObject, resolved: ResolvedMiddleware): Runnable {
   const { params, displayName } = resolved
-  const handle: Layer['handle'] = (request, reply, next) => params.length === 0 ? object.handle!(request, reply, next) : object.handle!(request, reply, next, ...params)
+
+  function handle (request: AnyRequest, reply: AnyReply, next: Next): unknown {
+    // To spread even an empty list makes the call slower.
+    if (params.length === 0) return object.handle!(request, reply, next)
+    return object.handle!(request, reply, next, ...params)
+  }
+
+  function terminate (request: AnyRequest, reply: AnyReply): unknown {
+    return object.terminate!(request, reply, ...params)
+  }
+
   return {
     ...resolved,
     stages: object.handle === undefined ? [] : [{ ...resolved, kind: 'layer', handle }],
-    terminate: object.terminate && toHook(displayName, (request, reply) => object.terminate!(request, reply, ...params))
+    terminate: object.terminate === undefined ? undefined : toTerminateHook(displayName, terminate)
   }
 }
 
-function partsOfClass (Class: MiddlewareClass, resolved: ResolvedMiddleware, resolve: Resolve): Runnable {
+function runnableOfClass (Class: MiddlewareClass, resolved: ResolvedMiddleware, resolve: Resolve): Runnable {
   const { params, displayName } = resolved
-  const declared: MiddlewareObject = Class.prototype
-  // Methods that are fields show only on an instance, so a class without a declared `handle` may have anything.
-  const hasHook = declared.terminate !== undefined || declared.handle === undefined
+  // A method that is written as a field is not on the prototype, and shows only on an instance.
+  const declaresHandle = Class.prototype.handle !== undefined
+  const declaresTerminate = Class.prototype.terminate !== undefined
+  const hasTerminateHook = declaresTerminate || !declaresHandle
 
   function withInstance (request: AnyRequest, use: (instance: MiddlewareObject) => unknown): unknown {
-    return when(instanceOf(request, Class, resolve), (instance) => {
-      if (isMiddlewareObject(instance) && (declared.handle === undefined || instance.handle !== undefined)) return use(instance)
-      throw new InvalidMiddleware(quote(displayName), `was built as ${describe(instance)} that lacks its handle or terminate method. Check the class and the option 'resolve'.`)
+    return when(instanceFor(request, Class, resolve), (instance) => {
+      const isUsable = isMiddlewareObject(instance) && (!declaresHandle || instance.handle !== undefined)
+      if (!isUsable) throw new InvalidInstance(quote(displayName), describe(instance))
+      return use(instance)
     })
   }
 
-  const terminate = toHook(displayName, (request, reply) => withInstance(request, (instance) => instance.terminate?.(request, reply, ...params)))
-
-  const handle = (request: AnyRequest, reply: AnyReply, next: Next): unknown => withInstance(request, (instance) => {
-    if (!hasHook && instance.terminate !== undefined) request.defer((context) => terminate(request, reply, context)).always()
-    return instance.handle!(request, reply, next, ...params)
+  const terminate = toTerminateHook(displayName, (request, reply) => {
+    return withInstance(request, (instance) => instance.terminate?.(request, reply, ...params))
   })
+
+  function handle (request: AnyRequest, reply: AnyReply, next: Next): unknown {
+    return withInstance(request, (instance) => {
+      // The route's terminate hooks are fixed by now, so a `terminate` field has to run as a callback.
+      if (!hasTerminateHook && instance.terminate !== undefined) {
+        request.defer((context) => terminate(request, reply, context)).always()
+      }
+      return instance.handle!(request, reply, next, ...params)
+    })
+  }
 
   const layer: Layer = { ...resolved, kind: 'layer', handle }
-  if (declared.handle !== undefined) return { ...resolved, stages: [layer], terminate: hasHook ? terminate : undefined }
+  if (declaresHandle) return { ...resolved, stages: [layer], terminate: hasTerminateHook ? terminate : undefined }
 
-  // So the instance is built first, and nothing is held if it turns out to have only `terminate`.
-  const build: HookFunction = (request: Request, _reply, done) => withInstance(request, (instance) => {
-    request[kInstances]!.set(Class, instance)
-    done()
-  })
-  const isAbsent = (request: Request): boolean => (request[kInstances]!.get(Class) as MiddlewareObject).handle === undefined
-  return { ...resolved, stages: [{ ...resolved, kind: 'guard', hook: build }, { ...layer, isAbsent }], terminate }
+  // Only an instance can tell whether there is a `handle`. A guard builds it, so that nothing is held if there is none.
+  function buildInstance (request: RequestWithInstances, _reply: AnyReply, done: HookDone): unknown {
+    return withInstance(request, (instance) => {
+      // This takes the place of a promise from `resolve`.
+      request[kInstances]!.set(Class, instance)
+      done()
+    })
+  }
+
+  function isSkipped (request: RequestWithInstances): boolean {
+    const instance = request[kInstances]!.get(Class) as MiddlewareObject
+    return instance.handle === undefined
+  }
+
+  const builder: Guard = { ...resolved, kind: 'guard', hook: buildInstance }
+  return { ...resolved, stages: [builder, { ...layer, isSkipped }], terminate }
 }
 
-export function partsOf (resolved: ResolvedMiddleware, resolve: Resolve): Runnable {
-  const { middleware } = resolved
-  if (middleware instanceof HookMiddleware) return { ...resolved, stages: [{ ...resolved, kind: 'guard', hook: middleware.hook }], terminate: undefined }
-  if (isClass(middleware)) return partsOfClass(middleware, resolved, resolve)
-  if (typeof middleware !== 'function') return partsOfObject(middleware as MiddlewareObject, resolved)
-  return partsOfObject({ handle: middleware as MiddlewareFunction, terminate: (middleware as MiddlewareObject).terminate }, resolved)
+/** A request has one instance of a class, however often that is listed. */
+function instanceFor (request: RequestWithInstances, Class: MiddlewareClass, resolve: Resolve): ReturnType<Resolve> {
+  request[kInstances] ??= new Map()
+  const instances = request[kInstances]
+  if (!instances.has(Class)) instances.set(Class, resolve(Class, request))
+  return instances.get(Class)!
+}
+
+function toTerminateHook (name: string, terminate: (request: AnyRequest, reply: AnyReply) => unknown): TerminateHook {
+  // After a hijack the layers unwind only as the request ends, and `terminate` has to follow them.
+  const hook: TerminateHook = (request, reply) => when(waitForLayers(request), () => terminate(request, reply))
+  // Reports call a terminate hook by the name of its function.
+  return Object.defineProperty(hook, 'name', { value: name })
 }

@@ -6,7 +6,7 @@ import { batched, nextMicrotask, nextTurn } from '../support/async'
 import { isResponse, isStream } from '../support/payload'
 import { describe, quote } from '../support/validate'
 import { isBytes, isSendable } from './response-changes'
-import { HandlerTimeout, InvalidMiddleware, SentTooLate, Stuck } from './errors'
+import { HandlerTimeout, SentTooLate, TurnTimeout, UnsendablePayload } from './errors'
 import type { Answer, LayerCall } from './layer-call'
 import { statusFor } from './refusal'
 import { ReplacedStreams } from './replaced-streams'
@@ -114,7 +114,7 @@ export class Upstream implements Step {
     const { error, payload } = this.#response!
     const isEdited = held !== undefined && payload !== held.payload
     if (isEdited && !isSendable(payload)) {
-      call.failure ??= new InvalidMiddleware(quote(call.layer.displayName), `left ${describe(payload)} as the payload. It takes a string, a Buffer or a stream, so serialize it first.`)
+      call.failure ??= new UnsendablePayload(quote(call.layer.displayName), describe(payload))
     }
 
     // Rethrowing `response.error` keeps the response that was made for it.
@@ -201,7 +201,7 @@ export class Upstream implements Step {
     const limit = Math.min(left, timeout || Infinity)
     if (limit === Infinity) return
     this.#turnTimer = setTimeout(() => {
-      call.failure = limit === left ? new HandlerTimeout(handlerTimeout, request.routeOptions.url) : new Stuck(quote(call.layer.displayName), timeout)
+      call.failure = limit === left ? new HandlerTimeout(handlerTimeout, request.routeOptions.url) : new TurnTimeout(quote(call.layer.displayName), timeout)
       if (this.#held === undefined) this.endTurn(call)
       else this.#held.context.runInAsyncScope(this.endTurn, this, call)
     }, Math.max(limit, 0))
