@@ -72,7 +72,7 @@ export class Dispatcher {
       throw new InvalidArgument("dispatch(): option 'transaction' cannot go with 'debounce', because an open transaction would then stop every worker. Dispatch this job after the commit.")
     }
     if (store.addThrough === undefined) throw new InvalidArgument("dispatch(): option 'transaction' needs jobs that are stored in that PostgreSQL. Set the option 'connection' to its URL, or in a test { fake: true }.")
-    return store.addThrough(job, origin, typeof transaction === 'function' ? transaction : (sql, values) => transaction.query(sql, values))
+    return store.addThrough(job, origin, transaction)
   }
 }
 

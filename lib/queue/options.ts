@@ -2,6 +2,7 @@ import type { AppDispatchOptions, JobDefinition, JobHandler, ListOptions, QueueO
 import { MAX_DELAY } from '../support/async'
 import * as is from '../support/validate'
 import { connectionRule } from './backends/connection'
+import { transactionRule } from './backends/postgres/transaction-option'
 
 export const PLUGIN = 'fastify-defer/queue'
 
@@ -77,10 +78,7 @@ export const dispatchRules: is.Rules<AppDispatchOptions> = {
   },
   keepResult: is.boolean,
   timeout: is.timeout,
-  transaction: {
-    takes: 'a function (sql, values) => promise, or an object with such a query method',
-    accepts: (value) => typeof value === 'function' || typeof Object(value).query === 'function'
-  }
+  transaction: transactionRule
 }
 
 const { attempts, backoff, priority, keepResult, timeout } = dispatchRules

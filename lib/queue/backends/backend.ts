@@ -1,9 +1,9 @@
 import type { Queue, Telemetry, WorkerOptions } from 'bullmq'
 import type { Logger } from '../../../types/core'
-import type { JobRecord, TransactionQuery } from '../../../types/queue'
+import type { JobRecord } from '../../../types/queue'
 import { logProblem, type Source } from '../../add-on'
 import type { StoredJob } from '../format'
-import type { Page } from '../stores/store'
+import type { AppTransaction, Page } from '../stores/store'
 import { loadBullMq } from './peers'
 import { ProblemLog } from './problem-log'
 
@@ -38,7 +38,7 @@ export interface Producer {
   /** When a job that is delayed or backs off comes due, as `Date.now()` counts. BullMQ's `Job` does not say. */
   dueTimeOf (queue: Queue, storedId: string): Promise<number | undefined>
   /** Only on PostgreSQL. It rejects with an error that is fit to be shown. */
-  addThrough? (job: NewJob, query: TransactionQuery): Promise<unknown>
+  addThrough? (job: NewJob, transaction: AppTransaction): Promise<unknown>
   /** The id of the job that has this key for BullMQ's deduplication, which is the one dispatched last. */
   readLatestDebounced (queue: Queue, key: string): Promise<string | undefined>
   /** A mark is a short text that workers share, beside the jobs. */

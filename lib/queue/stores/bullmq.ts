@@ -1,6 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import type { Job as BullJob, Queue, Telemetry } from 'bullmq'
-import type { InspectedJob, JobRecord, JobState, TransactionQuery } from '../../../types/queue'
+import type { InspectedJob, JobRecord, JobState } from '../../../types/queue'
 import { isRefusal, type Backend, type NewJob, type Producer } from '../backends/backend'
 import { within } from '../deadline'
 import { QueueUnavailable } from '../errors'
@@ -86,7 +86,9 @@ export class BullMqStore implements Store {
   get addThrough (): Store['addThrough'] {
     // A worker connects on its first dispatch, and nothing would close a connection that it opened now.
     if (this.#isClosed && this.#producer === undefined) return () => this.#refuse(new Error('the worker has closed'))
-    return this.connect().addThrough && ((job: Job, origin: Origin, query: TransactionQuery) => this.connect().addThrough!(this.#encode(job, origin), query))
+    const producer = this.connect()
+    if (producer.addThrough === undefined) return undefined
+    return (job, origin, transaction) => producer.addThrough!(this.#encode(job, origin), transaction)
   }
 
   count (): Promise<Record<JobState, number>> {

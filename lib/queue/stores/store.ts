@@ -1,6 +1,9 @@
-import type { InspectedJob, JobRecord, JobState, TransactionQuery } from '../../../types/queue'
+import type { AppDispatchOptions, InspectedJob, JobRecord, JobState } from '../../../types/queue'
 import type { Settings, Source } from '../../add-on'
 import type { Job } from '../job'
+
+/** The option `transaction`, as the app has given it. */
+export type AppTransaction = NonNullable<AppDispatchOptions['transaction']>
 
 /** Where a job comes from. */
 export interface Origin extends Source {
@@ -29,7 +32,7 @@ export interface Store {
   /** Resolves once it has the job and needs nothing more of its origin. */
   add (job: Job, origin: Origin): Promise<unknown>
   /** Only where a job can be written through the app's own transaction. */
-  addThrough?: ((job: Job, origin: Origin, query: TransactionQuery) => Promise<unknown>) | undefined
+  addThrough?: ((job: Job, origin: Origin, transaction: AppTransaction) => Promise<unknown>) | undefined
   get (id: string): Promise<JobRecord | undefined>
   inspect (id: string): Promise<InspectedJob | undefined>
   count (): Promise<Record<JobState, number>>

@@ -1,15 +1,13 @@
 import type { Queue, Telemetry } from 'bullmq'
-import type { JobRecord, JobState, TransactionQuery } from '../../../../types/queue'
-import { atMost } from '../../../support/async'
-import { UnsupportedBullMq } from '../../errors'
+import type { JobRecord, JobState } from '../../../../types/queue'
 import { recordOf } from '../../format'
-import type { Page } from '../../stores/store'
+import type { AppTransaction, Page } from '../../stores/store'
 import { addOne, type Backend, type NewJob, type Producer } from '../backend'
 import { connectThrough } from './adapter'
 import { AddStatements } from './add-statement'
 import type { Database } from './database'
 import { SCHEMA } from './schema'
-import { writeThrough } from './transaction'
+import { TransactionWriter } from './transaction'
 
 // A mark is a row of BullMQ's table for deduplication, which has just the columns for one.
 
@@ -57,7 +55,7 @@ export class PostgresProducer implements Producer {
   readonly #limit: number
   readonly #queue: Queue
   readonly #statements: AddStatements
-  readonly #firstPrepared: Promise<unknown>
+  readonly #transactionWriter: TransactionWriter
 
   constructor (backend: Backend, database: Database, width: number, limit: number, telemetry: Telemetry | undefined) {
     this.width = width
@@ -67,7 +65,8 @@ export class PostgresProducer implements Producer {
     const { connection, factory } = connectThrough(backend.bullMq, { query: (text, values) => database.query({ text, values, needsSchema: true }, limit) })
     this.#queue = new backend.bullMq.Queue(backend.queueName, { connection, telemetry, skipMetasUpdate: true }, factory)
     this.#statements = new AddStatements(backend, telemetry)
-    this.#firstPrepared = database.prepare().catch(backend.onProblem)
+    this.#transactionWriter = new TransactionWriter(backend, database, this.#statements, limit)
+    database.prepare().catch(backend.onProblem)
   }
 
   async use<Result> (fn: (queue: Queue) => Promise<Result>): Promise<Result> {
@@ -87,12 +86,8 @@ export class PostgresProducer implements Producer {
     for (const job of jobs) await addOne(queue, job)
   }
 
-  async addThrough (job: NewJob, query: TransactionQuery): Promise<unknown> {
-    // Right after the boot, the schema may still be in the making. Later, the queue's own connection may well be down.
-    if (this.#database.session === undefined) await atMost(this.#limit, this.#firstPrepared)
-    const addition = await this.#statements.for([job])
-    if (addition === undefined) throw new UnsupportedBullMq('the known statement for adding a job')
-    return writeThrough(query, addition, this.#database)
+  addThrough (job: NewJob, transaction: AppTransaction): Promise<unknown> {
+    return this.#transactionWriter.add(job, transaction)
   }
 
   async list (_queue: Queue, { states, limit, offset }: Page): Promise<JobRecord[]> {

@@ -2,6 +2,9 @@ import type { PoolClient } from 'pg'
 
 export const SCHEMA = 'bullmq'
 
+/** The errors which say that the schema, a table or a function is not there. */
+export const MISSING_SCHEMA_CODES: ReadonlySet<string | undefined> = new Set(['3F000', '42P01', '42883'])
+
 const READ_TIMEOUT = 10_000
 const MIGRATION_TIMEOUT = 600_000
 
