@@ -19,6 +19,9 @@ export function onDeadline (ms: number, listener: () => void): () => void {
   return () => clearTimeout(timer)
 }
 
+/** Returns the whole milliseconds until a deadline. It returns 0 only once nobody waits any more. */
+export type TimeLeft = () => number
+
 /**
  * Rejects with the error from `onLate` if `work` has not settled after `ms`.
  * `isLate` tells the work that nobody waits for it any more.
@@ -26,14 +29,23 @@ export function onDeadline (ms: number, listener: () => void): () => void {
 export function within<Result> (
   ms: number,
   onLate: () => Error,
-  work: (isLate: () => boolean) => Promise<Result>
+  work: (isLate: () => boolean, timeLeft: TimeLeft) => Promise<Result>
 ): Promise<Result> {
+  const dueAt = performance.now() + ms
+  let isLate = false
+
+  function timeLeft (): number {
+    if (isLate) return 0
+    const left = dueAt - performance.now()
+    const wasBlocked = -left > BLOCKED_AFTER
+    return Math.ceil(wasBlocked ? Math.min(ms, GRACE) : Math.max(left, 1))
+  }
+
   return new Promise((resolve, reject) => {
-    let isLate = false
     const cancel = onDeadline(ms, () => {
       isLate = true
       reject(onLate())
     })
-    work(() => isLate).finally(cancel).then(resolve, reject)
+    work(() => isLate, timeLeft).finally(cancel).then(resolve, reject)
   })
 }

@@ -9,6 +9,10 @@ export const limits = {
   retryDelay: 1_000,
   /** How long the server may take to answer a check or a new connection. */
   answerTimeout: 10_000,
+  /** How long PostgreSQL may run one of a worker's statements. */
+  statementTimeout: 5_000,
+  /** How long PostgreSQL keeps the open transaction of a client that has gone silent. */
+  silentClientTimeout: 10_000,
   /** How often a lasting fault is logged again. */
   reminderInterval: 300_000,
   /** How long a server has to be back for its next error to be logged as a new outage. */

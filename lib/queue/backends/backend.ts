@@ -2,9 +2,11 @@ import type { Queue, Telemetry, WorkerOptions } from 'bullmq'
 import type { Logger } from '../../../types/core'
 import type { JobRecord } from '../../../types/queue'
 import { logProblem, type Source } from '../../add-on'
+import type { TimeLeft } from '../deadline'
 import type { StoredJob } from '../format'
-import type { AppTransaction, Page } from '../stores/store'
+import type { Page } from '../stores/store'
 import { loadBullMq } from './peers'
+import type { AppTransaction } from './postgres/transaction-option'
 import { ProblemLog } from './problem-log'
 
 export interface NewJob extends StoredJob {
@@ -26,8 +28,8 @@ export function isRefusal (error: unknown): boolean {
 export interface Producer {
   /** How many calls of `add` are worth having under way at once. */
   readonly width: number
-  /** Waits for at most one attempt to connect. */
-  use<Result> (fn: (queue: Queue) => Promise<Result>): Promise<Result>
+  /** Waits for at most one attempt to connect. A server that can be told to give up gets `timeLeft` for the work. */
+  use<Result> (fn: (queue: Queue) => Promise<Result>, timeLeft: TimeLeft): Promise<Result>
   /** Keeps the jobs in order. None of them is debounced. */
   add (queue: Queue, jobs: NewJob[]): Promise<unknown>
   list (queue: Queue, page: Page): Promise<JobRecord[]>

@@ -139,12 +139,12 @@ export class BullMqStore implements Store {
     }
     if (left <= 0) return this.#refuse(onLate())
 
-    return within(left, onLate, (isLate) => producer.use((queue) => {
+    return within(left, onLate, (isLate, timeLeft) => producer.use((queue) => {
       // Nothing is sent for a request that has had its 503.
       if (isLate()) return Promise.reject(new Error('too late'))
       hasAsked = true
       return fn(queue, producer)
-    })).then((result) => {
+    }, timeLeft)).then((result) => {
       this.#answeredAt = performance.now()
       return result
     }, (cause) => this.#refuse(cause))

@@ -1,9 +1,7 @@
-import type { AppDispatchOptions, InspectedJob, JobRecord, JobState } from '../../../types/queue'
+import type { InspectedJob, JobRecord, JobState } from '../../../types/queue'
 import type { Settings, Source } from '../../add-on'
+import type { AppTransaction } from '../backends/postgres/transaction-option'
 import type { Job } from '../job'
-
-/** The option `transaction`, as the app has given it. */
-export type AppTransaction = NonNullable<AppDispatchOptions['transaction']>
 
 /** Where a job comes from. */
 export interface Origin extends Source {

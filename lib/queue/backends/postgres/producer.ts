@@ -1,13 +1,14 @@
 import type { Queue, Telemetry } from 'bullmq'
 import type { JobRecord, JobState } from '../../../../types/queue'
 import { recordOf } from '../../format'
-import type { AppTransaction, Page } from '../../stores/store'
+import type { Page } from '../../stores/store'
 import { addOne, type Backend, type NewJob, type Producer } from '../backend'
 import { connectThrough } from './adapter'
 import { AddStatements } from './add-statement'
 import type { Database } from './database'
 import { SCHEMA } from './schema'
 import { TransactionWriter } from './transaction'
+import type { AppTransaction } from './transaction-option'
 
 // A mark is a row of BullMQ's table for deduplication, which has just the columns for one.
 

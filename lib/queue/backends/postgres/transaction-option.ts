@@ -1,9 +1,11 @@
-import type { TransactionQuery } from '../../../../types/queue'
+import type { AppDispatchOptions, TransactionQuery } from '../../../../types/queue'
 import { InvalidArgument } from '../../../support/errors'
 import { describe, type Rule } from '../../../support/validate'
-import type { AppTransaction } from '../../stores/store'
 
 // What the option `transaction` can be, and what to tell someone who has passed a library's own object.
+
+/** The option `transaction`, as the app has given it. */
+export type AppTransaction = NonNullable<AppDispatchOptions['transaction']>
 
 interface Library {
   readonly name: string

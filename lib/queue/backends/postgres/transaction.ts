@@ -2,12 +2,11 @@ import type { TransactionQuery } from '../../../../types/queue'
 import { atMost, isThenable, noop } from '../../../support/async'
 import { InvalidArgument } from '../../../support/errors'
 import { QueueUnavailable, UnsupportedBullMq, WrongDatabase } from '../../errors'
-import type { AppTransaction } from '../../stores/store'
 import type { Backend, NewJob } from '../backend'
 import type { Addition, AddStatements } from './add-statement'
 import type { Database } from './database'
 import { IDENTITY, MISSING_SCHEMA_CODES, SCHEMA } from './schema'
-import { isPool, queryOf } from './transaction-option'
+import { isPool, queryOf, type AppTransaction } from './transaction-option'
 
 const DIVISION_BY_ZERO = '22012'
 
