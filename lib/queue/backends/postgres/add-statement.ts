@@ -1,6 +1,6 @@
 import type { Queue, Telemetry } from 'bullmq'
 import type { Backend, NewJob } from '../backend'
-import { connectThrough } from './adapter'
+import { openQueue } from './adapter'
 import { SCHEMA } from './schema'
 
 const types = ['text', 'text', 'text', 'jsonb', 'jsonb', 'integer', 'bigint', 'bigint', 'integer', 'text', 'text', 'text', 'text', 'text', 'boolean']
@@ -18,9 +18,8 @@ export class AddStatements {
   /** By job id, the values of the statements that BullMQ has just asked for. */
   readonly #asked = new Map<unknown, Array<readonly unknown[]>>()
 
-  constructor ({ bullMq, queueName }: Backend, telemetry: Telemetry | undefined) {
-    const { connection, factory } = connectThrough(bullMq, { query: async (text, values) => this.#record(text, values!) })
-    this.#queue = new bullMq.Queue(queueName, { connection, telemetry, skipMetasUpdate: true }, factory)
+  constructor (backend: Backend, telemetry: Telemetry | undefined) {
+    this.#queue = openQueue(backend, async (text, values) => this.#record(text, values!), telemetry)
   }
 
   /** One statement that adds them in order. Missing if BullMQ's own is not the one that we know. */
@@ -37,9 +36,9 @@ export class AddStatements {
     return { text: `SELECT ${calls.join(', ')}`, values: all.flat().map((value) => value === null ? null : String(value)) }
   }
 
-  #record (text: string, values: readonly unknown[]): { rows: any[] } {
+  #record (text: string, values: readonly unknown[]): { rows: any[], rowCount: number } {
     const [, id] = values
     if (text.replace(/--.*|\s/g, '') === KNOWN) this.#asked.set(id, [...this.#asked.get(id) ?? [], values])
-    return { rows: [{ id }] }
+    return { rows: [{ id }], rowCount: 1 }
   }
 }

@@ -1,33 +1,40 @@
 import type { QueryResult } from 'pg'
-import { within } from '../../deadline'
+import { onDeadline, within, type TimeLeft } from '../../deadline'
+import { limits } from '../../limits'
+import { noAnswerWithin, type Statement } from './client'
 import type { Connection, Pool } from './pool'
-import { prepareSession, SCHEMA, type Session } from './schema'
+import { MISSING_SCHEMA_CODES } from './schema'
+import { prepareSession, type Session } from './session'
 
 const DEADLOCK = '40P01'
 const READ_ONLY = '25006'
+const CANCELLED = '57014'
 
-/** The schema, a table or a function is gone, as after a restore. */
-const MISSING = ['3F000', '42P01', '42883']
-
-/** These have written nothing, and may well succeed at once. */
+/** After a deadlock, or on a former primary, a statement has written nothing and may well succeed at once. */
 const MAX_RETRIES = 2
 
-interface Statement {
-  readonly text: string
-  readonly values?: readonly unknown[] | undefined
-  /** BullMQ's statements do not name their schema. */
-  readonly needsSchema?: boolean
+/** A connection is kept this long after its deadline, for the server to say that it has cancelled the statement. */
+const WAIT_FOR_CANCELLATION = 500
+
+/** An error of the server has both. One of the network has no severity. */
+type QueryError = Error & { code?: string, severity?: string }
+
+type Send = (connection: Connection) => Promise<QueryResult>
+
+/** Whether the server has cancelled a statement, as it does at the time limit. */
+export function wasCancelled (error: unknown): boolean {
+  return (error as QueryError).code === CANCELLED
 }
 
-/** Runs statements on a prepared schema, with or without a pooler, each within a time limit that fails no other. */
+/** Runs statements on a prepared schema. Each has a time limit that the server knows, and that fails no other. */
 export class Database {
   /** Missing until the server has been reached once. */
   session: Session | undefined
   readonly pool: Pool
   readonly #bullMq: typeof import('bullmq')
   #prepared: Promise<Session> | undefined
-  #answers = 0
-  /** Fails a statement that is under way. */
+  #answeredAt = 0
+  /** For each statement that is under way, the function that fails it. */
   readonly #pending = new Set<(error: Error) => void>()
 
   constructor (bullMq: typeof import('bullmq'), pool: Pool) {
@@ -37,61 +44,95 @@ export class Database {
 
   /** After a failure, the next call tries again. */
   prepare (): Promise<Session> {
-    return (this.#prepared ??= this.#prepare().catch((error) => {
-      this.#prepared = undefined
+    this.#prepared ??= this.#prepare().catch((error) => {
+      this.forget()
       throw error
-    }))
+    })
+    return this.#prepared
   }
 
-  /** Has the next statement look at the schema and the kind of connection anew. */
+  /** Has the next statement look at the schema anew. */
   forget (): void {
     this.#prepared = undefined
   }
 
-  query (statement: Statement, limit: number): Promise<QueryResult> {
-    const answersBefore = this.#answers
-    let connection: Connection | undefined
-    let fail!: (error: Error) => void
+  /** Runs a statement for a caller that stops waiting at its own deadline, as a dispatch does. */
+  queryBefore (timeLeft: TimeLeft, statement: Statement): Promise<QueryResult> {
+    return this.#runUntilClosed(timeLeft, (connection) => connection.runBefore(timeLeft, statement))
+  }
 
-    const onLate = (): Error => {
-      connection?.socket.destroy()
-      // If nothing at all was answered meanwhile, the idle connections are probably dead too.
-      if (connection !== undefined && this.#answers === answersBefore) this.pool.retire()
-      return new Error(`PostgreSQL did not answer within ${limit} ms`)
-    }
+  /** Runs one of a worker's statements. */
+  query (statement: Statement): Promise<QueryResult> {
+    const limit = limits.statementTimeout + limits.answerTimeout
+    return within(limit, () => noAnswerWithin(limit), (_isLate, timeLeft) => {
+      return this.#runUntilClosed(timeLeft, (connection) => connection.run(statement))
+    })
+  }
 
-    const attempt = async (isLate: () => boolean, retries: number): Promise<QueryResult> => {
-      const { isPooled } = await this.prepare()
-      const taken = connection = await this.pool.take()
-      let isSound = true
-      try {
-        if (isLate()) throw new Error('too late') // nothing is sent for a request that has had its 503
-        const result = await run(taken, statement, isPooled)
-        this.#answers++
-        return result
-      } catch (error) {
-        const { code, severity } = error as { code: string, severity?: string }
-        isSound = severity === 'ERROR' && !isPooled
-        if (code === READ_ONLY) this.pool.retire()
-        if (MISSING.includes(code)) this.forget()
-        if (retries === 0 || (code !== DEADLOCK && code !== READ_ONLY)) throw error
-      } finally {
-        connection = undefined
-        if (isSound) taken.release()
-        else this.pool.destroy(taken)
-      }
-      return attempt(isLate, retries - 1)
-    }
-
-    return within(limit, onLate, (isLate) => new Promise<QueryResult>((resolve, reject) => {
-      this.#pending.add(fail = reject)
-      attempt(isLate, MAX_RETRIES).then(resolve, reject)
-    }).finally(() => this.#pending.delete(fail)))
+  /** If nothing at all has been answered for so long, the idle connections are probably dead too. */
+  retireIfSilentFor (ms: number): void {
+    if (performance.now() - this.#answeredAt >= ms) this.pool.retire()
   }
 
   close (): void {
     for (const fail of this.#pending) fail(new Error('the connection has been closed'))
     this.pool.close()
+  }
+
+  /** pg's pool never answers those who are waiting for a connection when it ends. */
+  #runUntilClosed (timeLeft: TimeLeft, send: Send): Promise<QueryResult> {
+    return new Promise((resolve, reject) => {
+      this.#pending.add(reject)
+      this.#runWithRetries(timeLeft, send, MAX_RETRIES)
+        .finally(() => this.#pending.delete(reject))
+        .then(resolve, reject)
+    })
+  }
+
+  async #runWithRetries (timeLeft: TimeLeft, send: Send, retries: number): Promise<QueryResult> {
+    await this.prepare()
+    try {
+      return await this.#runOnce(timeLeft, send)
+    } catch (error) {
+      const { code } = error as QueryError
+      if (code === READ_ONLY) this.pool.retire()
+      if (MISSING_SCHEMA_CODES.has(code)) this.forget()
+      const mayRetry = retries > 0 && (code === DEADLOCK || code === READ_ONLY)
+      if (!mayRetry) throw error
+      return this.#runWithRetries(timeLeft, send, retries - 1)
+    }
+  }
+
+  /** The connection stays checked out until the server has answered, so that the pool's size bounds its statements. */
+  async #runOnce (timeLeft: TimeLeft, send: Send): Promise<QueryResult> {
+    const connection = await this.pool.take()
+    if (timeLeft() === 0) {
+      connection.release()
+      throw new Error('too late')
+    }
+
+    const patience = timeLeft() + WAIT_FOR_CANCELLATION
+    const stopWatching = onDeadline(patience, () => {
+      connection.socket.destroy()
+      this.retireIfSilentFor(patience)
+    })
+    try {
+      const result = await send(connection)
+      this.#onAnswered(connection)
+      return result
+    } catch (error) {
+      const isReusable = (error as QueryError).severity === 'ERROR' && !connection.isInTransaction
+      if (isReusable) this.#onAnswered(connection)
+      else this.pool.destroy(connection)
+      throw error
+    } finally {
+      stopWatching()
+    }
+  }
+
+  #onAnswered (connection: Connection): void {
+    this.#answeredAt = performance.now()
+    connection.release()
   }
 
   async #prepare (): Promise<Session> {
@@ -105,13 +146,4 @@ export class Database {
     connection.release()
     return this.session
   }
-}
-
-/** Behind a pooler, a setting that outlasted its transaction would reach the pooler's other clients. */
-async function run (connection: Connection, { text, values, needsSchema }: Statement, isPooled: boolean): Promise<QueryResult> {
-  if (!isPooled || needsSchema !== true) return connection.query(text, values as unknown[])
-  await connection.query(`BEGIN; SET LOCAL search_path = ${SCHEMA}`)
-  const result = await connection.query(text, values as unknown[])
-  await connection.query('COMMIT')
-  return result
 }

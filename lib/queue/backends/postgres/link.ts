@@ -1,12 +1,11 @@
 import type { KeepJobs, WorkerOptions } from 'bullmq'
 import type { Backend, WorkerLink } from '../backend'
 import { connectThrough } from './adapter'
+import { Backlog } from './backlog'
+import type { Query } from './client'
 import type { Database } from './database'
 import { Listener } from './listener'
 import { Trimmer } from './trimmer'
-
-/** No statement of a worker's is meant to wait, so one that takes this long has lost its connection. */
-const STATEMENT_LIMIT = 15_000
 
 type Finished = 'completed' | 'failed'
 
@@ -25,8 +24,9 @@ export class PostgresLink implements WorkerLink {
     this.#backend = backend
     this.#database = database
     this.#listener = new Listener({ database, queueName: backend.queueName, mayListen, query: this.#query, onLost: onTrouble })
+    const backlog = new Backlog(backend, this.#query)
     const { connection, factory } = connectThrough(backend.bullMq, {
-      query: (text, values) => database.query({ text, values, needsSchema: true }, STATEMENT_LIMIT),
+      query: (text, values) => backlog.run(text, values),
       ready: () => database.prepare(),
       listener: this.#listener
     })
@@ -36,7 +36,7 @@ export class PostgresLink implements WorkerLink {
 
   async check (): Promise<void> {
     this.stall = undefined
-    const { rows: [{ read_only: readOnly }] } = await this.#query("SELECT current_setting('transaction_read_only') AS read_only", [])
+    const { rows: [{ read_only: readOnly }] } = await this.#query("SELECT current_setting('transaction_read_only') AS read_only")
     if (readOnly === 'on') throw new Error('the server is read-only, as a standby is')
     await this.#listener.check(() => { this.stall = 'delivered no notification' })
     for (const trimmer of this.#trimmers.values()) this.#trim(trimmer)
@@ -60,7 +60,7 @@ export class PostgresLink implements WorkerLink {
     this.#listener.close()
   }
 
-  readonly #query = (text: string, values: unknown[]): Promise<any> => this.#database.query({ text, values }, STATEMENT_LIMIT)
+  readonly #query: Query = (text, values) => this.#database.query({ text, values })
 
   #trim (trimmer: Trimmer): void {
     trimmer.trimIfDue()?.catch(this.#backend.onProblem)

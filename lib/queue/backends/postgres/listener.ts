@@ -1,6 +1,7 @@
 import { EventEmitter } from 'node:events'
 import { randomUUID } from 'node:crypto'
 import { noop } from '../../../support/async'
+import type { Query } from './client'
 import type { Database } from './database'
 import type { Connection } from './pool'
 import { SCHEMA } from './schema'
@@ -20,7 +21,7 @@ export interface ListenerOwner {
   readonly queueName: string
   /** False if the pool has no connection to spare. */
   readonly mayListen: boolean
-  query (text: string, values: unknown[]): Promise<{ rows: any[] }>
+  readonly query: Query
   onLost (error: Error): void
 }
 

@@ -1,50 +1,49 @@
 import { Socket } from 'node:net'
 import type { ClientConfig, Pool as PgPool, PoolClient } from 'pg'
 import { noop } from '../../../support/async'
+import { limits } from '../../limits'
 import { loadPg } from '../peers'
+import { defineQueueClient, type QueueClient } from './client'
 import { SCHEMA } from './schema'
-import type { PostgresUrl } from './url'
+import { clientSettings } from './settings'
 
-const CONNECT_TIMEOUT = 10_000
+/** A client that is checked out. Its generation says whether it was opened before the last `retire`. */
+export type Connection = QueueClient & Pick<PoolClient, 'release'> & { readonly generation: number }
 
-export type Connection = PoolClient & { readonly socket: Socket, readonly generation: number }
-
-/** A pg pool whose sockets are ours, because pg ends a connection only once the server has answered all that it was asked. */
+/** A pg pool whose sockets are ours, because pg ends a connection only once the server has answered it in full. */
 export class Pool {
   readonly #pool: PgPool
   readonly #sockets = new Set<Socket>()
   #generation = 0
+  /** False once a pooler has refused the parameter with which a connection chooses its schema. */
   #asksForSchema = true
 
-  constructor ({ connectionString, options }: PostgresUrl, size: number, onError: (error: Error) => void) {
+  constructor (config: ClientConfig, size: number, onError: (error: Error) => void) {
     const pg = loadPg()
-    const open = (): { socket: Socket, generation: number, options: string | undefined } => {
-      const socket = new Socket()
-      this.#sockets.add(socket.once('close', () => this.#sockets.delete(socket)))
-      return { socket, generation: this.#generation, options: this.#asksForSchema ? `${options ?? ''} -c search_path=${SCHEMA}` : options }
-    }
+    const pool = this
 
-    class Client extends pg.Client {
-      constructor (config: ClientConfig) {
-        const { socket, generation, options } = open()
-        super({ ...config, options, stream: () => socket })
-        // One that loses its connection while it is checked out has no other listener, and would end the process.
-        Object.assign(this.on('error', noop), { socket, generation })
+    class Client extends defineQueueClient(pg) {
+      readonly generation = pool.#generation
+
+      constructor () {
+        const options = pool.#asksForSchema ? `${config.options ?? ''} -c search_path=${SCHEMA}` : config.options
+        super({ ...config, ...clientSettings, options }, pool.#openSocket())
       }
     }
 
-    this.#pool = new pg.Pool({ connectionString, Client: Client as never, max: size, keepAlive: true, connectionTimeoutMillis: CONNECT_TIMEOUT }).on('error', onError)
+    this.#pool = new pg.Pool({ Client, max: size, connectionTimeoutMillis: limits.answerTimeout })
+    this.#pool.on('error', onError)
   }
 
   async take (): Promise<Connection> {
     const askedForSchema = this.#asksForSchema
     try {
-      const connection = await this.#pool.connect() as Connection
+      const connection = await this.#pool.connect() as PoolClient & Connection
       if (connection.generation === this.#generation) return connection
       this.destroy(connection)
     } catch (error) {
-      // PgBouncer refuses the parameter with which a connection chooses its schema.
-      if (!askedForSchema || !(error as Error).message.startsWith('unsupported startup parameter')) throw error
+      const isRefusedByPooler = (error as Error).message.startsWith('unsupported startup parameter')
+      if (!askedForSchema || !isRefusedByPooler) throw error
       this.#asksForSchema = false
     }
     return this.take()
@@ -61,13 +60,16 @@ export class Pool {
   }
 
   /** Also fails whatever is under way. */
-  cut (): void {
+  close (): void {
+    this.#pool.end().catch(noop)
     this.retire()
     for (const socket of this.#sockets) socket.destroy()
   }
 
-  close (): void {
-    this.#pool.end().catch(noop)
-    this.cut()
+  #openSocket (): Socket {
+    const socket = new Socket()
+    this.#sockets.add(socket)
+    socket.once('close', () => this.#sockets.delete(socket))
+    return socket
   }
 }

@@ -1,11 +1,13 @@
 import type { Queue, Telemetry } from 'bullmq'
 import type { JobRecord, JobState } from '../../../../types/queue'
+import type { TimeLeft } from '../../deadline'
 import { recordOf } from '../../format'
 import type { Page } from '../../stores/store'
 import { addOne, type Backend, type NewJob, type Producer } from '../backend'
-import { connectThrough } from './adapter'
+import { openQueue } from './adapter'
 import { AddStatements } from './add-statement'
-import type { Database } from './database'
+import { noAnswerWithin, type Query } from './client'
+import { wasCancelled, type Database } from './database'
 import { SCHEMA } from './schema'
 import { TransactionWriter } from './transaction'
 import type { AppTransaction } from './transaction-option'
@@ -54,7 +56,9 @@ export class PostgresProducer implements Producer {
   readonly #backend: Backend
   readonly #database: Database
   readonly #limit: number
-  readonly #queue: Queue
+  readonly #telemetry: Telemetry | undefined
+  /** Each call has a queue of its own, so that BullMQ's statements get the deadline of that call. */
+  readonly #queries = new WeakMap<Queue, Query>()
   readonly #statements: AddStatements
   readonly #transactionWriter: TransactionWriter
 
@@ -63,19 +67,18 @@ export class PostgresProducer implements Producer {
     this.#backend = backend
     this.#database = database
     this.#limit = limit
-    const { connection, factory } = connectThrough(backend.bullMq, { query: (text, values) => database.query({ text, values, needsSchema: true }, limit) })
-    this.#queue = new backend.bullMq.Queue(backend.queueName, { connection, telemetry, skipMetasUpdate: true }, factory)
+    this.#telemetry = telemetry
     this.#statements = new AddStatements(backend, telemetry)
     this.#transactionWriter = new TransactionWriter(backend, database, this.#statements, limit)
     database.prepare().catch(backend.onProblem)
   }
 
-  async use<Result> (fn: (queue: Queue) => Promise<Result>): Promise<Result> {
+  async use<Result> (fn: (queue: Queue) => Promise<Result>, timeLeft: TimeLeft): Promise<Result> {
     await this.#database.prepare().catch((error) => {
       this.#backend.onProblem(error)
       throw error
     })
-    const result = await fn(this.#queue)
+    const result = await fn(this.#openQueue(timeLeft))
     this.#backend.onConnected()
     return result
   }
@@ -83,7 +86,7 @@ export class PostgresProducer implements Producer {
   /** BullMQ's `addBulk` needs the right to make a temporary table, and a pool would mix up statements that run at once. */
   async add (queue: Queue, jobs: NewJob[]): Promise<unknown> {
     const together = jobs.length > 1 ? await this.#statements.for(jobs) : undefined
-    if (together !== undefined) return this.#query(together.text, together.values)
+    if (together !== undefined) return this.#query(queue, together.text, together.values)
     for (const job of jobs) await addOne(queue, job)
   }
 
@@ -91,44 +94,56 @@ export class PostgresProducer implements Producer {
     return this.#transactionWriter.add(job, transaction)
   }
 
-  async list (_queue: Queue, { states, limit, offset }: Page): Promise<JobRecord[]> {
-    const { rows } = await this.#query(LIST, [this.#backend.queueName, states.flatMap((state) => storedStates[state]), limit, offset])
+  async list (queue: Queue, { states, limit, offset }: Page): Promise<JobRecord[]> {
+    const { rows } = await this.#query(queue, LIST, [this.#backend.queueName, states.flatMap((state) => storedStates[state]), limit, offset])
     return rows.map((row) => recordOf(row, row.state))
   }
 
-  async cancel (_queue: Queue, id: string): Promise<boolean> {
-    return (await this.#query(CANCEL, [this.#backend.queueName, id])).rowCount === 1
+  async cancel (queue: Queue, id: string): Promise<boolean> {
+    return (await this.#query(queue, CANCEL, [this.#backend.queueName, id])).rowCount === 1
   }
 
-  async remove (_queue: Queue, id: string): Promise<boolean> {
-    const { rowCount } = await this.#query(REMOVE, [this.#backend.queueName, id])
+  async remove (queue: Queue, id: string): Promise<boolean> {
+    const { rowCount } = await this.#query(queue, REMOVE, [this.#backend.queueName, id])
     return rowCount === 1
   }
 
-  async dueTimeOf (_queue: Queue, id: string): Promise<number | undefined> {
-    const { rows: [job] } = await this.#query(READ_DUE_TIME, [this.#backend.queueName, id])
+  async dueTimeOf (queue: Queue, id: string): Promise<number | undefined> {
+    const { rows: [job] } = await this.#query(queue, READ_DUE_TIME, [this.#backend.queueName, id])
     return job === undefined ? undefined : Number(job.process_at_ms)
   }
 
-  async readLatestDebounced (_queue: Queue, key: string): Promise<string | undefined> {
-    const { rows: [latest] } = await this.#query(READ_LATEST_DEBOUNCED, [this.#backend.queueName, key])
+  async readLatestDebounced (queue: Queue, key: string): Promise<string | undefined> {
+    const { rows: [latest] } = await this.#query(queue, READ_LATEST_DEBOUNCED, [this.#backend.queueName, key])
     return latest?.job_id
   }
 
-  async readMark (_queue: Queue, key: string): Promise<string | undefined> {
-    return (await this.#query(READ_MARK, [this.#backend.queueName, key])).rows[0]?.mark
+  async readMark (queue: Queue, key: string): Promise<string | undefined> {
+    return (await this.#query(queue, READ_MARK, [this.#backend.queueName, key])).rows[0]?.mark
   }
 
-  async swapMark (_queue: Queue, key: string, from: string | undefined, to: string, ms: number): Promise<boolean> {
-    return (await this.#query(SWAP_MARK, [this.#backend.queueName, key, from ?? null, to, Date.now() + ms, Date.now()])).rowCount === 1
+  async swapMark (queue: Queue, key: string, from: string | undefined, to: string, ms: number): Promise<boolean> {
+    return (await this.#query(queue, SWAP_MARK, [this.#backend.queueName, key, from ?? null, to, Date.now() + ms, Date.now()])).rowCount === 1
   }
 
-  /** Each statement has a limit of its own, and gives up only its own connection. */
-  reset (): void {}
+  /** Statements that are under way go on, because each has a deadline of its own. */
+  reset (): void {
+    this.#database.retireIfSilentFor(this.#limit)
+  }
 
   async close (): Promise<void> {}
 
-  #query (text: string, values: unknown[]): ReturnType<Database['query']> {
-    return this.#database.query({ text, values }, this.#limit)
+  #openQueue (timeLeft: TimeLeft): Queue {
+    const query: Query = (text, values) => this.#database.queryBefore(timeLeft, { text, values }).catch((error) => {
+      // The server gives up just before the caller would, and it is the same failure.
+      throw wasCancelled(error) ? Object.assign(noAnswerWithin(this.#limit), { code: error.code }) : error
+    })
+    const queue = openQueue(this.#backend, query, this.#telemetry)
+    this.#queries.set(queue, query)
+    return queue
+  }
+
+  #query (queue: Queue, text: string, values: unknown[]): ReturnType<Query> {
+    return this.#queries.get(queue)!(text, values)
   }
 }

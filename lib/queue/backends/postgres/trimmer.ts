@@ -1,4 +1,5 @@
 import type { KeepJobs } from 'bullmq'
+import type { Query } from './client'
 import { SCHEMA } from './schema'
 
 const BATCH = 1_000
@@ -13,8 +14,6 @@ const EDGE = `SELECT finished_at_ms AS edge FROM ${SCHEMA}.job WHERE queue = $1 
 
 const DELETE = `DELETE FROM ${SCHEMA}.job WHERE ctid = ANY (ARRAY (
   SELECT ctid FROM ${SCHEMA}.job WHERE queue = $1 AND state = $2 AND finished_at_ms < $3 ORDER BY finished_at_ms LIMIT ${BATCH} FOR UPDATE SKIP LOCKED))`
-
-export type Query = (text: string, values: unknown[]) => Promise<{ rows: any[], rowCount: number | null }>
 
 /**
  * Keeps the completed or the failed jobs near their bounds. BullMQ would do that in each job's own

@@ -1,0 +1,60 @@
+import type { Backend } from '../backend'
+import type { Query } from './client'
+import { wasCancelled } from './database'
+import { SCHEMA } from './schema'
+
+const BATCH_SIZE = 250
+
+/** Those of BullMQ's statements that fetch a job, alone or together with the result of the last one. */
+const FETCHES = /FROM (move_to_active|move_to_\w+_fetch)\(/
+
+const PROMOTE_BATCH = `SELECT ${SCHEMA}.promote($1, id) FROM (
+    SELECT id FROM ${SCHEMA}.job WHERE queue = $1 AND state = 'delayed' AND process_at_ms <= $2
+    ORDER BY process_at_ms LIMIT ${BATCH_SIZE} FOR UPDATE
+  ) AS due`
+
+/**
+ * Gets a worker past a great many delayed jobs that come due at once.
+ *
+ * BullMQ's fetch first promotes every due job to `waiting`. If that outlasts the time limit, it is rolled back,
+ * and would be each time. So after a fetch has been cancelled, the due jobs are promoted in batches before the next.
+ */
+export class Backlog {
+  readonly #backend: Backend
+  readonly #query: Query
+  #isSuspected = false
+  #promoting: Promise<void> | undefined
+
+  constructor (backend: Backend, query: Query) {
+    this.#backend = backend
+    this.#query = query
+  }
+
+  /** Runs any of BullMQ's statements. Those that do not fetch, such as the renewal of a lock, never wait. */
+  async run (text: string, values: readonly unknown[] | undefined): ReturnType<Query> {
+    if (this.#isSuspected && FETCHES.test(text)) {
+      this.#promoting ??= this.#promoteDueJobs().finally(() => { this.#promoting = undefined })
+      await this.#promoting
+    }
+    try {
+      return await this.#query(text, values)
+    } catch (error) {
+      if (wasCancelled(error) && FETCHES.test(text)) this.#isSuspected = true
+      throw error
+    }
+  }
+
+  /** After a failure the backlog stays suspected, because another whole fetch would block the other workers' batches. */
+  async #promoteDueJobs (): Promise<void> {
+    let isFull = await this.#promoteBatch()
+    if (isFull) this.#backend.warn('many delayed jobs have come due at once, so the worker first promotes them in batches')
+    while (isFull) isFull = await this.#promoteBatch()
+    this.#isSuspected = false
+  }
+
+  /** Resolves to whether the batch was full, in which case there may be more. */
+  async #promoteBatch (): Promise<boolean> {
+    const { rowCount } = await this.#query(PROMOTE_BATCH, [this.#backend.queueName, Date.now()])
+    return rowCount === BATCH_SIZE
+  }
+}
