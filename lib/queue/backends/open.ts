@@ -5,8 +5,15 @@ import { targetOf } from './connection'
 import { PostgresBackend } from './postgres/backend'
 import { RedisBackend } from './redis/backend'
 
+interface BackendOptions {
+  readonly connection: Connection
+  readonly queueName: string
+  readonly poolSize: number
+}
+
 /** Loads the packages that `connection` needs. It does not connect yet. */
-export function openBackend ({ connection, queueName, poolSize }: { connection: Connection, queueName: string, poolSize: number }, log: Logger): Backend {
+export function openBackend ({ connection, queueName, poolSize }: BackendOptions, log: Logger): Backend {
   const target = targetOf(connection)
-  return target.kind === 'postgres' ? new PostgresBackend(target.url, queueName, poolSize, log) : new RedisBackend(target, queueName, log)
+  if (target.kind === 'postgres') return new PostgresBackend(target.config, queueName, poolSize, log)
+  return new RedisBackend(target, queueName, log)
 }

@@ -1,20 +1,16 @@
 import type { Telemetry, WorkerOptions } from 'bullmq'
+import type { ClientConfig } from 'pg'
 import type { Logger } from '../../../../types/core'
 import { quote } from '../../../support/validate'
 import { Backend, type Producer, type WorkerLink } from '../backend'
 import { loadPg } from '../peers'
+import { configOf } from './config'
 import { Database } from './database'
 import { PostgresLink } from './link'
 import { Pool } from './pool'
 import { PostgresProducer } from './producer'
+import { withRemedy } from './remedies'
 import { SCHEMA } from './schema'
-import { splitUrl } from './url'
-
-const remedies: Array<[RegExp, string]> = [
-  [/^(permission denied|must be owner)/, `Run migrate(connection) as a role that may create the schema ${SCHEMA}, and grant this role the use of that schema, its tables and its sequences.`],
-  [/^unsupported startup parameter/, 'A pooler such as PgBouncer has refused it. Take it out of the URL, or connect to PostgreSQL directly.'],
-  [/^transaction blocks not allowed/, 'A pooler such as PgBouncer is in statement mode. Set its pool_mode to transaction or session.']
-]
 
 export class PostgresBackend extends Backend {
   readonly name = 'PostgreSQL'
@@ -25,15 +21,17 @@ export class PostgresBackend extends Backend {
   protected readonly noise = undefined
   readonly #poolSize: number
 
-  constructor (url: string, queueName: string, poolSize: number, log: Logger) {
+  constructor (given: ClientConfig, queueName: string, poolSize: number, log: Logger) {
     super('pg', log)
-    const parts = splitUrl(url)
+    const { config, ignored } = configOf(given)
     this.queueName = queueName
     this.#poolSize = poolSize
-    this.password = new (loadPg().Client)(parts).password
-    this.database = new Database(this.bullMq, new Pool(parts, poolSize, this.onProblem))
-    if (parts.ignored.length > 0) {
-      this.warn(`the connection URL has parameters that are ignored: ${parts.ignored.map(quote).join(', ')}. Jobs are kept in the schema ${SCHEMA}, and the option poolSize limits the connections`)
+    this.password = passwordOf(config)
+    this.database = new Database(this.bullMq, new Pool(config, poolSize, this.onProblem))
+
+    if (ignored.length > 0) {
+      this.warn(`the option 'connection' has parameters that are ignored: ${ignored.map(quote).join(', ')}. ` +
+        `Jobs are kept in the schema ${SCHEMA}, and the option poolSize limits the connections`)
     }
   }
 
@@ -42,7 +40,8 @@ export class PostgresBackend extends Backend {
   }
 
   openWorkerLink (options: Partial<WorkerOptions>, onTrouble: (error: Error) => void): WorkerLink {
-    return new PostgresLink(this, this.database, this.#poolSize > 1, options, onTrouble)
+    const hasConnectionToSpare = this.#poolSize > 1
+    return new PostgresLink(this, this.database, hasConnectionToSpare, options, onTrouble)
   }
 
   override async migrate (): Promise<void> {
@@ -51,12 +50,18 @@ export class PostgresBackend extends Backend {
 
   override redact (error: Error): Error {
     const redacted = super.redact(error)
-    const remedy = remedies.find(([pattern]) => pattern.test(redacted.message))?.[1]
-    return remedy === undefined ? redacted : Object.assign(new Error(`${redacted.message}. ${remedy}`), redacted)
+    return Object.assign(new Error(withRemedy(redacted.message)), redacted)
   }
 
   override close (): void {
     super.close()
     this.database.close()
   }
+}
+
+/** The password that pg would send, from wherever it takes it. There is none to hide if a function provides it. */
+function passwordOf (config: ClientConfig): string | undefined {
+  const { Client } = loadPg()
+  const { password } = new Client(config)
+  return typeof password === 'string' ? password : undefined
 }
