@@ -10,7 +10,11 @@ const DEADLOCK = '40P01'
 const READ_ONLY = '25006'
 const CANCELLED = '57014'
 
-/** After a deadlock, or on a former primary, a statement has written nothing and may well succeed at once. */
+/** A pooler's idle connections do not have our settings, so the server may be ending the one that we get. */
+const IDLE_SESSION_ENDED = '57P05'
+
+/** After these, a statement has written nothing and may well succeed at once. */
+const RETRIED_CODES: ReadonlySet<string | undefined> = new Set([DEADLOCK, READ_ONLY, IDLE_SESSION_ENDED])
 const MAX_RETRIES = 2
 
 /** A connection is kept this long after its deadline, for the server to say that it has cancelled the statement. */
@@ -97,8 +101,7 @@ export class Database {
       const { code } = error as QueryError
       if (code === READ_ONLY) this.pool.retire()
       if (MISSING_SCHEMA_CODES.has(code)) this.forget()
-      const mayRetry = retries > 0 && (code === DEADLOCK || code === READ_ONLY)
-      if (!mayRetry) throw error
+      if (retries === 0 || !RETRIED_CODES.has(code)) throw error
       return this.#runWithRetries(timeLeft, send, retries - 1)
     }
   }
