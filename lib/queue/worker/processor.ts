@@ -1,0 +1,169 @@
+import { types } from 'node:util'
+import type { Job as BullJob } from 'bullmq'
+import { logProblem, report, type Label } from '../../add-on'
+import { atMost } from '../../support/async'
+import { Abandoned } from '../../support/errors'
+import { List } from '../../support/list'
+import { Attempt, logRetry, type AttemptOptions, type Kept } from '../attempt'
+import type { Backend } from '../backends/backend'
+import { Crashed } from '../errors'
+import { isUnrecoverable } from '../failure'
+import { crashesOf, debounceStampOf, decode, fromStoredId, payloadOf, recordOf, reqIdOf } from '../format'
+import { definitionOf } from '../job'
+import { labelOf } from '../label'
+import type { Definitions } from '../options'
+import type { BullMqStore } from '../stores/bullmq'
+import type { Origin } from '../stores/store'
+import { FLUSH_TIMEOUT, type ConsumerOwner } from './consumer'
+import { claimTurn, passTurn, wakeHeldJob, type Turn } from './debounce'
+import { FailedAttempt } from './failed-attempt'
+
+/** A job without a `timeout` gets a warning when it has run for this long. */
+const LONG_RUN_MINUTES = 10
+
+interface RunningJob {
+  readonly job: BullJob
+  readonly attempt: Attempt
+  /** When to warn that it may be stuck, if ever. */
+  warnAt: number | undefined
+}
+
+function labelOfStored (job: BullJob, attempt: number): Label {
+  const reqId = reqIdOf(job.data)
+  const logFields = reqId === undefined ? undefined : { reqId }
+  return labelOf(job.name, fromStoredId(job.id!), payloadOf(job.data), attempt, logFields)
+}
+
+/** Runs each job that a worker has fetched, tells BullMQ how it went, and reports failures. */
+export class Processor implements ConsumerOwner {
+  readonly #backend: Backend
+  readonly #store: BullMqStore
+  readonly #definitions: Definitions
+  /** The worker's logger and settings. */
+  readonly #origin: Origin
+  readonly #running = new List<RunningJob>()
+  #isStopped = false
+
+  constructor (backend: Backend, store: BullMqStore, definitions: Definitions, origin: Origin) {
+    this.#backend = backend
+    this.#store = store
+    this.#definitions = definitions
+    this.#origin = origin
+  }
+
+  async process (job: BullJob, token: string | undefined): Promise<Kept | undefined> {
+    const options = this.#open(job)
+
+    const stamp = debounceStampOf(job)
+    if (stamp !== undefined) {
+      const turn = await claimTurn(this.#store, job, stamp).catch((error) => this.#onUndecided(error))
+      if (turn !== 'run') return this.#handBack(job, passTurn(this.#store, job, stamp, turn))
+    }
+    // BullMQ completes a fetch that was under way when it was paused.
+    if (this.#isStopped) return this.#handBack(job, job.moveToWait(token))
+
+    const attempt = new Attempt(options)
+    const warnAt = options.timeout === 0 ? job.processedOn! + LONG_RUN_MINUTES * 60_000 : undefined
+    const link = this.#running.push({ job, attempt, warnAt })
+    try {
+      return await attempt.result.finally(() => this.#running.remove(link))
+    } catch (error) {
+      if (attempt.isAbandoned) {
+        this.#report(job, options.attempt, error, 'job was abandoned and goes back to the queue')
+        return this.#handBack(job, job.moveToWait(token))
+      }
+      // BullMQ's own count of the attempts leaves out the crashes.
+      const isLast = options.attempt >= job.opts.attempts! || this.#forbidsRetry(error)
+      throw new FailedAttempt(error, options.attempt, isLast)
+    }
+  }
+
+  onCompleted (job: BullJob): void {
+    wakeHeldJob(this.#store, job)
+  }
+
+  onFailed (job: BullJob, error: Error): void {
+    wakeHeldJob(this.#store, job)
+
+    // BullMQ fails a job by itself, and for good, at a limit in `workerOptions` such as `maxStalledCount`.
+    const failed = error instanceof FailedAttempt ? error : new FailedAttempt(error, undefined, true)
+    const attempt = failed.attempt ?? recordOf(job, 'failed').attempts
+    const hasFailedForGood = failed.isLast || job.finishedOn !== undefined
+    if (hasFailedForGood) this.#report(job, attempt, failed.reported, 'job failed')
+    else logRetry(this.#origin, failed.reported, labelOfStored(job, attempt), attempt)
+  }
+
+  /** Warns once of each job that may be stuck. */
+  onChecked (): void {
+    for (const running of this.#running.toArray()) {
+      if (running.warnAt === undefined || Date.now() < running.warnAt) continue
+      running.warnAt = undefined
+      const message = `job has run for ${LONG_RUN_MINUTES} minutes. If it is stuck, give it a timeout`
+      logProblem(this.#origin, 'warn', labelOfStored(running.job, 0), message)
+    }
+  }
+
+  /** Begins no further attempt. Resolves when the running ones have ended. */
+  stop (): Promise<unknown> {
+    this.#isStopped = true
+    return Promise.allSettled(this.#running.toArray().map(({ attempt }) => attempt.result))
+  }
+
+  /** Aborts the running attempts, whose jobs go back to the queue. */
+  abandonAll (): void {
+    for (const { attempt } of this.#running.toArray()) attempt.abandon(new Abandoned())
+  }
+
+  /** Reads what a job's attempt needs. It throws if the job is never to run. */
+  #open (job: BullJob): AttemptOptions {
+    try {
+      const { payload, maxResultBytes, timeout } = decode(job.data)
+      const definition = definitionOf(this.#definitions, job.name)
+
+      // A crash counts as an attempt. After its first crash a job is always tried again, even with `attempts: 1`.
+      const crashes = crashesOf(job, true)
+      const attemptsUsed = job.attemptsMade + crashes
+      if (crashes > 1 && attemptsUsed >= job.opts.attempts!) throw new Crashed(crashes)
+
+      const { log, scope, settings } = this.#origin
+      return {
+        handler: definition.handler,
+        name: job.name,
+        id: fromStoredId(job.id!),
+        payload,
+        attempt: attemptsUsed + 1,
+        maxResultBytes,
+        origin: { log, scope, settings, reqId: reqIdOf(job.data) },
+        timeout: timeout ?? definition.timeout ?? 0
+      }
+    } catch (error) {
+      throw new FailedAttempt(error, undefined, true)
+    }
+  }
+
+  /** The server did not say whether a debounced job may begin, so it does not. */
+  #onUndecided (unavailable: Error): Turn {
+    this.#backend.onProblem(unavailable.cause as Error)
+    return 'wait'
+  }
+
+  #forbidsRetry (thrown: unknown): boolean {
+    if (isUnrecoverable(thrown)) return true
+    // A subclass of BullMQ's error has a name of its own.
+    return types.isNativeError(thrown) && thrown instanceof this.#backend.bullMq.UnrecoverableError
+  }
+
+  /**
+   * Waits for a job to be moved back to the queue, which uses up no attempt.
+   * If the server is gone, BullMQ later recovers the job as stalled.
+   */
+  async #handBack (job: BullJob, moving: Promise<unknown>): Promise<never> {
+    await atMost(FLUSH_TIMEOUT, moving.then(() => wakeHeldJob(this.#store, job)))
+    // This error tells BullMQ that there is no result to record.
+    throw new this.#backend.bullMq.WaitingError()
+  }
+
+  #report (job: BullJob, attempt: number, error: unknown, message: string): void {
+    report(this.#origin, this.#origin.settings.onError, error, labelOfStored(job, attempt), message)
+  }
+}
