@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto'
 import type { Job as BullJob, JobsOptions } from 'bullmq'
 import type { JobRecord, JobState } from '../../types/queue'
 import { describe } from '../support/validate'
+import type { Kept } from './attempt'
 import { Crashed, ForeignJob, UnknownFormat } from './errors'
 import type { Job } from './job'
 import { fromJson } from './json'
@@ -12,15 +13,30 @@ import { fromJson } from './json'
 const VERSION = 1
 
 const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/
-const ESCAPED = 'id-'
+const ESCAPED_PREFIX = 'id-'
 
-/** BullMQ takes no colon and no integer as an id, and one such as `wait` would name a key of its own. */
+/** BullMQ takes no colon and no integer as an id, and an id such as `wait` would name one of its own keys. */
 export function toStoredId (id: string): string {
-  return UUID.test(id) ? id : ESCAPED + id.replace(/[^\w.-]/g, (unit) => `~${unit.charCodeAt(0).toString(16).padStart(4, '0')}`)
+  if (UUID.test(id)) return id
+  const escape = (unit: string): string => `~${unit.charCodeAt(0).toString(16).padStart(4, '0')}`
+  return ESCAPED_PREFIX + id.replace(/[^\w.-]/g, escape)
 }
 
 export function fromStoredId (id: string): string {
-  return id.startsWith(ESCAPED) ? id.slice(ESCAPED.length).replace(/~([\da-f]{4})/g, (_, hex) => String.fromCharCode(parseInt(hex, 16))) : id
+  if (!id.startsWith(ESCAPED_PREFIX)) return id
+  const unescape = (_match: string, hex: string): string => String.fromCharCode(parseInt(hex, 16))
+  return id.slice(ESCAPED_PREFIX.length).replace(/~([\da-f]{4})/g, unescape)
+}
+
+/** A job's `data`. CONTRIBUTING.md describes each field. */
+interface Data {
+  readonly v?: unknown
+  readonly payload?: unknown
+  readonly json?: string | undefined
+  readonly reqId?: string | undefined
+  readonly maxResultBytes?: number | undefined
+  readonly timeout?: number | undefined
+  readonly debounce?: DebounceStamp | undefined
 }
 
 export interface StoredJob {
@@ -31,39 +47,59 @@ export interface StoredJob {
   readonly stamp: DebounceStamp | undefined
 }
 
-/** Which of the jobs with one key is the later. */
+/** Puts the jobs with one debounce key in order. */
 export interface DebounceStamp {
+  /** A hash of the job's name and key. */
   readonly key: string
-  /** Microseconds since 1970, and never the same twice in one process. */
+  /** When the job was dispatched, in microseconds since 1970. It is never the same twice in one process. */
   readonly at: number
 }
 
-let lastStamp = 0
+let lastStampedAt = 0
 
-/** With `asText`, the payload stays a string. PostgreSQL's `jsonb` would reorder its keys, and refuses some characters. */
-export function encode (job: Job, reqId: string | undefined, asText: boolean): StoredJob {
-  const { id, name, json, attempts, backoff, delay, priority, maxResultBytes, options: { timeout } } = job
-  const opts: JobsOptions = { jobId: toStoredId(id), attempts, backoff }
-  let debounce: DebounceStamp | undefined
-  if (delay > 0) opts.delay = delay
-  if (priority > 0) opts.priority = priority
-  if (job.debounce !== undefined) {
-    debounce = { key: createHash('sha256').update(job.debounce.key).digest('base64url'), at: lastStamp = Math.max(Date.now() * 1_000, lastStamp + 1) }
-    // Without a `ttl`, the key names this job until it has ended or a later one is added.
-    opts.deduplication = { id: debounce.key, replace: true }
-  }
-  const data = asText ? { v: VERSION, json, reqId, maxResultBytes, timeout, debounce } : { v: VERSION, payload: fromJson(json), reqId, maxResultBytes, timeout, debounce }
-  return { name, data, opts, stamp: debounce }
+function newStamp (key: string): DebounceStamp {
+  lastStampedAt = Math.max(Date.now() * 1_000, lastStampedAt + 1)
+  return { key: createHash('sha256').update(key).digest('base64url'), at: lastStampedAt }
 }
 
-export function decode (data: unknown): { payload: unknown, maxResultBytes: number | undefined, timeout: number | undefined } {
-  const { v, json, payload, maxResultBytes, timeout } = Object(data)
+/** With `asText` the payload stays a string, because `jsonb` would reorder its keys and refuse some characters. */
+export function encode (job: Job, reqId: string | undefined, asText: boolean): StoredJob {
+  const { id, name, json, attempts, backoff, delay, priority, maxResultBytes } = job
+  const { timeout } = job.options
+  const stamp = job.debounce && newStamp(job.debounce.key)
+
+  const opts: JobsOptions = { jobId: toStoredId(id), attempts, backoff }
+  if (delay > 0) opts.delay = delay
+  if (priority > 0) opts.priority = priority
+  // Without a `ttl`, the key names this job until it has ended or a later one is added.
+  if (stamp !== undefined) opts.deduplication = { id: stamp.key, replace: true }
+
+  const data: Data = asText
+    ? { v: VERSION, json, reqId, maxResultBytes, timeout, debounce: stamp }
+    : { v: VERSION, payload: fromJson(json), reqId, maxResultBytes, timeout, debounce: stamp }
+  return { name, data, opts, stamp }
+}
+
+/** Another BullMQ client may have stored anything as the data, even `null`. */
+function fieldsOf (data: unknown): Data {
+  return data ?? {}
+}
+
+interface Decoded {
+  readonly payload: unknown
+  readonly maxResultBytes: number | undefined
+  readonly timeout: number | undefined
+}
+
+/** Throws if the data is not in a format that this release knows. */
+export function decode (data: unknown): Decoded {
+  const { v, json, payload, maxResultBytes, timeout } = fieldsOf(data)
   if (v === undefined) throw new ForeignJob()
   if (v !== VERSION) throw new UnknownFormat(describe(v), VERSION)
   return { payload: json === undefined ? payload : fromJson(json), maxResultBytes, timeout }
 }
 
-/** Of data that we cannot read, all there is. */
+/** The payload, or the whole of data that cannot be decoded. */
 export function payloadOf (data: unknown): unknown {
   try {
     return decode(data).payload
@@ -73,19 +109,28 @@ export function payloadOf (data: unknown): unknown {
 }
 
 export function reqIdOf (data: unknown): string | undefined {
-  return Object(data).reqId
+  return fieldsOf(data).reqId
 }
 
-/** A job that was stored without a stamp has BullMQ's own key and time. */
-export function debounceStampOf ({ data, deduplicationId, timestamp, opts }: BullJob): DebounceStamp | undefined {
-  return data?.debounce ?? (opts.deduplication?.replace === true ? { key: deduplicationId, at: timestamp * 1_000 } : undefined)
+export function debounceStampOf (job: BullJob): DebounceStamp | undefined {
+  const { debounce } = fieldsOf(job.data)
+  if (debounce !== undefined) return debounce
+  if (job.opts.deduplication?.replace !== true) return undefined
+  // Early releases stored no stamp, so BullMQ's own key and time stand in for it.
+  return { key: job.deduplicationId!, at: job.timestamp * 1_000 }
 }
 
-export type Progress = Pick<BullJob, 'id' | 'name' | 'attemptsMade' | 'attemptsStarted' | 'stalledCounter' | 'returnvalue' | 'failedReason'>
+/** The members of BullMQ's job that a record is made from. */
+export type Progress = Pick<
+  BullJob,
+  'id' | 'name' | 'attemptsMade' | 'attemptsStarted' | 'stalledCounter' | 'returnvalue' | 'failedReason'
+>
 
-/** The attempts that ended with their worker. A retry by hand resets BullMQ's count of starts, and not that of stalls. */
+/** The number of attempts that ended because their worker died or lost its lock. */
 export function crashesOf ({ stalledCounter, attemptsStarted, attemptsMade }: Progress, isRunning: boolean): number {
-  return Math.max(Math.min(stalledCounter, attemptsStarted - attemptsMade - Number(isRunning)), 0)
+  const startsWithoutResult = attemptsStarted - attemptsMade - (isRunning ? 1 : 0)
+  // A retry by hand resets BullMQ's count of starts, but not its count of stalls.
+  return Math.max(Math.min(stalledCounter, startsWithoutResult), 0)
 }
 
 /** Only the first sentence is compared, because the remedy that follows it differs between releases. */
@@ -95,14 +140,28 @@ function isCrashReason (reason: string | undefined, crashes: number): boolean {
   return reason?.startsWith(firstSentence) === true
 }
 
-const states: Record<string, JobState> = { active: 'running', completed: 'completed', failed: 'failed' }
+/** The number of attempts that have begun. */
+function attemptsOf (job: Progress, isRunning: boolean): number {
+  const crashes = crashesOf(job, isRunning)
+  let attempts = job.attemptsMade + crashes
+  if (isRunning && job.attemptsStarted > job.attemptsMade) attempts++
+  // BullMQ counts one more attempt when a worker gives up on a job that keeps crashing.
+  if (crashes > 0 && isCrashReason(job.failedReason, crashes)) attempts--
+  return attempts
+}
+
+/** All of BullMQ's other states are kinds of waiting. */
+const STATES: Record<string, JobState> = { active: 'running', completed: 'completed', failed: 'failed' }
 
 export function recordOf (job: Progress, storedState: string): JobRecord {
-  const state = states[storedState] ?? 'waiting'
-  const kept: { json?: string, error?: string } = state === 'completed' ? Object(job.returnvalue) : {}
-  const crashes = crashesOf(job, state === 'running')
-  // To BullMQ, giving up on a job that keeps crashing is one more attempt.
-  const isGivenUp = crashes > 0 && isCrashReason(job.failedReason, crashes)
-  const attempts = job.attemptsMade + crashes + Number(state === 'running' && job.attemptsStarted > job.attemptsMade) - Number(isGivenUp)
-  return { id: fromStoredId(job.id!), name: job.name, state, attempts, result: fromJson(kept.json), error: kept.error ?? job.failedReason ?? undefined }
+  const state = STATES[storedState] ?? 'waiting'
+  const kept: Kept | null | undefined = state === 'completed' ? job.returnvalue : undefined
+  return {
+    id: fromStoredId(job.id!),
+    name: job.name,
+    state,
+    attempts: attemptsOf(job, state === 'running'),
+    result: fromJson(kept?.json),
+    error: kept?.error ?? job.failedReason ?? undefined
+  }
 }

@@ -7,7 +7,12 @@ import { DebounceKey, type UnfinishedJob } from './debounce-key'
 const MAX_TRIES = 3
 
 /** Stores a debounced job, and then removes the jobs of its key that wait. */
-export async function addDebounced (queue: Queue, producer: Producer, job: NewJob, stamp: DebounceStamp): Promise<void> {
+export async function addDebounced (
+  queue: Queue,
+  producer: Producer,
+  job: NewJob,
+  stamp: DebounceStamp
+): Promise<void> {
   const key = new DebounceKey(queue, producer, stamp.key)
   const [state, begun] = await Promise.all([queue.getJobState(job.opts.jobId!), key.readMark('begun')])
   // A job that is dropped for its id replaces no other.
