@@ -13,6 +13,8 @@ export const limits = {
   statementTimeout: 5_000,
   /** How long PostgreSQL keeps the open transaction of a client that has gone silent. */
   silentClientTimeout: 10_000,
+  /** When a held debounced job looks again by itself. A worker that dies, or is of an earlier release, wakes none. */
+  holdDelay: 5_000,
   /** How often a lasting fault is logged again. */
   reminderInterval: 300_000,
   /** How long a server has to be back for its next error to be logged as a new outage. */

@@ -3,6 +3,7 @@
 // Random dispatches, cancels, retries and ends of runs, held against one model on every store.
 
 const tap = require('tap')
+const { limits } = require('../../dist/lib/queue/limits')
 const { askUntil } = require('../helpers/queue')
 const { everyStore } = require('../helpers/stores')
 
@@ -12,6 +13,9 @@ const KEYS = ['a', 'b']
 
 /** No delay or backoff of this length ends during the test. */
 const HOUR = 3_600_000
+
+// A held job has to be woken by the end of the run before it.
+limits.holdDelay = HOUR
 
 function seededRandom (seed) {
   let state = seed * 7_919

@@ -2,6 +2,7 @@ import type { Job as BullJob, Queue } from 'bullmq'
 import { noop } from '../../support/async'
 import type { Producer } from '../backends/backend'
 import { debounceStampOf, type DebounceStamp } from '../format'
+import { limits } from '../limits'
 import type { BullMqStore } from '../stores/bullmq'
 import { DebounceKey, type Mark, type UnfinishedJob } from '../stores/debounce-key'
 
@@ -17,9 +18,6 @@ import { DebounceKey, type Mark, type UnfinishedJob } from '../stores/debounce-k
 export type Turn = 'run' | 'drop' | 'hold' | 'wait'
 
 const WAIT_DELAY = 250
-
-/** A held job looks again after this long, because a worker that dies, or is of an earlier release, wakes nobody. */
-const HOLD_DELAY = 5_000
 
 interface Survey {
   readonly turn: Exclude<Turn, 'wait'>
@@ -49,7 +47,7 @@ export function claimTurn (store: BullMqStore, job: BullJob, stamp: DebounceStam
 /** Takes a job that does not run now out of the worker's hands, without using up an attempt. */
 export async function passTurn (store: BullMqStore, job: BullJob, stamp: DebounceStamp, turn: Turn): Promise<void> {
   // Even a job that is dropped goes back first, because only one that waits can be removed.
-  await job.moveToDelayed(Date.now() + (turn === 'hold' ? HOLD_DELAY : WAIT_DELAY), job.token)
+  await job.moveToDelayed(Date.now() + (turn === 'hold' ? limits.holdDelay : WAIT_DELAY), job.token)
   if (turn === 'wait') return
 
   await store.use(async (queue, producer) => {
