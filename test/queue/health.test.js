@@ -124,7 +124,7 @@ test('a worker is healthy again when the job whose result it could not record is
   await assertBecomesHealthy(t, queue)
 })
 
-test('a result that is refused because its job is gone is logged, and leaves the worker healthy', needsRedis, async (t) => {
+test('a result whose job is gone is logged as refused, and leaves the worker healthy', needsRedis, async (t) => {
   const redis = await startRedis(t)
   const { worker, logs, finish } = await withRunningJob(t, redis.url)
   await adminOf(t, redis).flushall()

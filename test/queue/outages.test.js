@@ -8,7 +8,9 @@ const deferPlugin = require('fastify-defer')
 const queuePlugin = require('fastify-defer/queue')
 const { bareApp, call, latch } = require('../helpers/app')
 const { HOST } = require('../helpers/client')
-const { askUntil, assertRecovers, assertUnavailable, inspectQueue, journal, shop, startWorker } = require('../helpers/queue')
+const {
+  askUntil, assertRecovers, assertUnavailable, inspectQueue, journal, shop, startWorker
+} = require('../helpers/queue')
 const { needsRedis, startRedis, stoppedRedis } = require('../helpers/redis')
 
 const jobs = { work () {} }

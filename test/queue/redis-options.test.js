@@ -106,8 +106,9 @@ function connectionsWith (address, settings) {
 }
 
 /** The job is debounced, and is read back, so that replies of every shape are needed. */
-async function runJob ({ app, dispatch }, payload) {
+async function runJob ({ app, dispatch, ran }, payload) {
   const { id } = await dispatch(payload, { debounce: { key: payload, ms: 1 } })
+  await ran.until((entries) => entries.includes(payload))
   await eventually(async () => (await app.getJob(id)).state === 'completed')
 }
 
@@ -181,7 +182,8 @@ test('with any setting for a Cluster, each job runs once', needsRedis, async (t)
 
 test("the user's own client keeps its settings, and is not connected by the queue", needsRedis, async (t) => {
   const { port } = await startRedis(t)
-  const client = unconnected(ioredis6.Redis, { host: HOST, port, ...Object.assign({}, ...SERVER_SETTINGS), protocol: 3 })
+  const allSettings = Object.assign({}, ...SERVER_SETTINGS, { protocol: 3 })
+  const client = unconnected(ioredis6.Redis, { host: HOST, port, ...allSettings })
   const optionsBefore = { ...client.options }
   await runJob(await workingQueue(t, client), 'once')
   t.strictSame(client.options, optionsBefore)

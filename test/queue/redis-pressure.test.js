@@ -19,7 +19,7 @@ let shared
 const sharedRedis = () => (shared ??= startRedis(tap))
 
 for (const [retention, kept] of [[true, 0], [0, 0], [2, 2], [false, 4], [Infinity, 4], [{ count: 1 }, 1]]) {
-  test(`removeOnComplete and removeOnFail of ${inspect(retention)} keep ${kept} of 4 jobs each`, needsRedis, async (t) => {
+  test(`removeOnComplete and removeOnFail of ${inspect(retention)} keep ${kept} of 4 jobs`, needsRedis, async (t) => {
     function work (outcome) {
       if (outcome === 'fails') throw new Error('it failed')
     }
@@ -56,7 +56,7 @@ for (const [cause, { args, options }] of Object.entries(failuresToConnect)) {
       const { worker } = await startWorker(t, { jobs: {}, connection })
       await assertUnavailable(t, app)
       await eventually(async () => await read('total_connections_received') > attemptsBefore + 50)
-      // Besides the admin's, there is one connection for the app and two for the worker. Each may overlap with its last.
+      // The admin has one connection, the app one and the worker two. A new one may overlap with the one before.
       t.ok(await read('connected_clients') <= 7, 'the sockets do not pile up')
       await Promise.all([app.close(), worker.close()])
       await t.resolves(eventually(async () => await read('connected_clients') === 1), 'none is left after the close')
@@ -64,7 +64,7 @@ for (const [cause, { args, options }] of Object.entries(failuresToConnect)) {
   })
 }
 
-test('a connection on which the server never says a word is closed, and the app tries another', needsRedis, async (t) => {
+test('a connection that the server never answers is closed, and the app tries another', needsRedis, async (t) => {
   lowerLimits(t, { answerTimeout: 300 })
   const redis = await sharedRedis()
   const firstClosed = latch()

@@ -70,7 +70,7 @@ test('after a failover behind one endpoint, the app stores and the worker works'
   t.equal(await inspectQueue(t, second).getCompletedCount(), 1)
 })
 
-test('a user without the dangerous commands can store and work, and its worker obeys SIGTERM', needsRedis, async (t) => {
+test('a user without dangerous commands can store and work, and its worker obeys SIGTERM', needsRedis, async (t) => {
   lowerLimits(t)
   // ioredis warns that it may not run INFO.
   t.capture(console, 'warn')

@@ -38,7 +38,7 @@ async function proxyToPostgres (t) {
 const stores = [['Redis', needsRedis, proxyToRedis], ['PostgreSQL', needsPostgres, proxyToPostgres]]
 
 for (const [name, needs, proxyToServer] of stores) {
-  test(`on ${name}, a worker whose connections go silent says so, is unhealthy, and connects anew`, needs, async (t) => {
+  test(`on ${name}, a worker whose connections go silent is unhealthy, says so and reconnects`, needs, async (t) => {
     const proxy = await proxyToServer(t)
     const { dispatch, worker, logs, ran } = await workingQueue(t, proxy.url)
     await dispatch('never', { delay: A_DAY })
@@ -96,7 +96,7 @@ test('on Redis, a worker that is closed in a long outage never connects again', 
   t.match(await adminOf(t, redis).info('stats'), /total_connections_received:1\b/, "the only connection is the test's")
 })
 
-test('on Redis, a worker whose blocking connection alone is silent is unhealthy until it has another', needsRedis, async (t) => {
+test('on Redis, a worker is unhealthy while its blocking connection alone is silent', needsRedis, async (t) => {
   const proxy = await proxyToRedis(t)
   const { dispatch, worker, logs, ran } = await workingQueue(t, proxy.url, { workerOptions: { drainDelay: 0.1 } })
   const admin = adminOf(t, proxy.server)
@@ -202,14 +202,16 @@ test('on PostgreSQL, a worker whose LISTEN fails listens anew', needsPostgres, a
 
 test('on PostgreSQL, a worker whose poll fails says so, and polls on', needsPostgres, async (t) => {
   const proxy = await proxyToPostgres(t)
-  const { dispatch, logs, ran } = await workingQueue(t, proxy.url, { poolSize: 1, workerOptions: { drainDelay: 3_600 } })
+  // Its waits are so long that only a poll can wake the worker.
+  const workerOptions = { drainDelay: 3_600 }
+  const { dispatch, logs, ran } = await workingQueue(t, proxy.url, { poolSize: 1, workerOptions })
   proxy.cuts.push({ pattern: /AS found/, when: 'before' })
   await errorLogged(logs, /terminated|ECONNRESET/)
   await dispatch('later')
   t.strictSame(await ran.until(1), ['later'])
 })
 
-test('on PostgreSQL, a retry that the server never got is an error, and not a missing job', needsPostgres, async (t) => {
+test('on PostgreSQL, a retry that the server never got is an error, not a missing job', needsPostgres, async (t) => {
   function work () {
     throw new Error('failed')
   }

@@ -124,7 +124,9 @@ export class Consumer {
   #waitUntilReady (): Promise<void> {
     const backend = this.#backend
     const { answerTimeout } = limits
-    const onLate = (): Error => backend.problem ?? new Error(`${backend.name} did not answer within ${answerTimeout} ms`)
+    function onLate (): Error {
+      return backend.problem ?? new Error(`${backend.name} did not answer within ${answerTimeout} ms`)
+    }
     const cancelled = new Promise<void>((resolve) => { this.#cancelStart = resolve })
     return within(answerTimeout, onLate, () => Promise.race([this.#worker.waitUntilReady(), cancelled]))
   }

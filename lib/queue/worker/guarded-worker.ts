@@ -51,7 +51,7 @@ export function defineGuardedWorker (backend: Backend): GuardedWorkerClass {
       super(backend.queueName, hooks.process, link.options, link.factory)
       this.#hooks = hooks
 
-      // The worker's own method for waiting is private and hides its errors, so this wraps the public one that it calls.
+      // The worker's method for waiting is private and hides its errors, so this wraps the public one that it calls.
       const server = this.getBackend()
       const waitForJob = server.waitForJob.bind(server)
       server.waitForJob = (seconds) => this.#attempt('wait', waitForJob(this.#secondsToWait(seconds)))
@@ -82,8 +82,13 @@ export function defineGuardedWorker (backend: Backend): GuardedWorkerClass {
       return this.#attempt('fetch', this.#countAsBusy(super.moveToActive(token, name)))
     }
 
-    protected override handleCompleted (value: unknown, job: StoredJob, token: string, ...rest: []): Promise<StoredJob> {
-      return this.#record(job, () => super.handleCompleted(value, job, token, ...rest), noop)
+    protected override handleCompleted (
+      result: unknown,
+      job: StoredJob,
+      token: string,
+      ...rest: []
+    ): Promise<StoredJob> {
+      return this.#record(job, () => super.handleCompleted(result, job, token, ...rest), noop)
     }
 
     protected override handleFailed (error: Error, job: StoredJob, token: string, ...rest: []): Promise<StoredJob> {
