@@ -46,6 +46,7 @@ expectTypeOf(createWorker({ jobs, connection: 'redis://localhost', log: console 
 createWorker({ jobs, connection: process.env.QUEUE_URL })
 // @ts-expect-error a worker needs a connection
 createWorker({ jobs })
+createWorker({ jobs, connection: 'redis://localhost', workerOptions: { removeOnComplete: true, removeOnFail: 100 } })
 
 app.dispatch('sweep', undefined, { transaction: async (sql, values) => expectTypeOf([sql, values[0]!]).toEqualTypeOf<string[]>() })
 app.dispatch('defined', 'text', { transaction: new Client(), timeout: 1 })

@@ -169,7 +169,10 @@ export interface WorkerOptions extends Pick<QueueOptions, 'jobs' | 'queueName' |
    * @default 30_000
    */
   shutdownTimeout?: number
-  /** Passed on to BullMQ's `Worker`. */
+  /**
+   * Passed on to BullMQ's `Worker`. On both stores, `removeOnComplete` and `removeOnFail` take `true` to keep no job,
+   * `false` to keep all, the number of jobs to keep, or `{ count, age }`.
+   */
   workerOptions?: object
   /** Gets the failures, and is handed to the jobs. Without it they go to standard error. */
   log?: Logger
@@ -178,7 +181,10 @@ export interface WorkerOptions extends Pick<QueueOptions, 'jobs' | 'queueName' |
 }
 
 export interface Worker<Jobs = {}> {
-  /** Whether it can take jobs, for a liveness probe. It is false until it has connected, and once it is closing. */
+  /**
+   * Whether it can wait for jobs, fetch them and record their results, for a liveness probe.
+   * It is also false until it has connected, and once it is closing.
+   */
   readonly isHealthy: boolean
   /** `app.dispatch` for a worker that has no app. Resolves once the queue, or the given `transaction`, has the job. */
   dispatch: Dispatch<Jobs, Promise<{ id: string }>, AppDispatchOptions>
