@@ -124,6 +124,13 @@ test('on a Cluster of three nodes the default queue works, and the client stays 
   }
 })
 
+test('a Cluster that cannot be reached is logged with the reason that its node gave', needsRedis, async (t) => {
+  const { port } = await startRedis(t, ['--requirepass', 'other'])
+  const options = { lazyConnect: true, redisOptions: { password: 'hunter2' } }
+  const { logs } = await startWorker(t, { jobs, connection: new ioredis6.Cluster([{ host: HOST, port }], options) })
+  t.match(await logs.until(1), [{ err: { message: /^Failed to refresh slots cache.*(WRONGPASS|NOAUTH)/ } }])
+})
+
 test("a client of ioredis 6 or 5 works, in its own database, and stays the caller's", needsRedis, async (t) => {
   for (const { Redis } of [ioredis6, ioredis5]) {
     const redis = await startRedis(t)

@@ -71,8 +71,10 @@ export class RedisBackend extends Backend {
     return new RedisLink(this.#connect('worker', onTrouble), (copy) => this.#watch(copy), this.queueName, options)
   }
 
-  override redact (error: Error): Error {
-    const redacted = super.redact(error)
+  override redact (error: Error & { lastNodeError?: Error }): Error {
+    // A Cluster says only that it could not read its slots, and keeps the reason apart.
+    const { lastNodeError } = error
+    const redacted = super.redact(lastNodeError ? new Error(`${error.message} ${lastNodeError.message}`) : error)
     return redacted.message.includes(OUT_OF_MEMORY) ? new Error(FULL) : redacted
   }
 
