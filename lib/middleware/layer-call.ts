@@ -1,83 +1,50 @@
-import type { AnyReply } from '../../types/core'
 import type { MiddlewareResponse } from '../../types/middleware'
 import { ReplyView, type HeldResponse } from '../add-on'
 import { ResponseChanges } from './response-changes'
 import type { Layer } from './stage'
 
-export type Answer = 'send' | 'callNotFound'
-
-export interface FrameOwner {
-  /** Returns true if the answer has replaced a held response, and so is not to go to the real reply. */
-  onAnswer (call: LayerCall, method: Answer, payload: unknown): boolean
-  onReplyAwaited (call: LayerCall, resume: () => void): void
-}
-
-/** One layer's part in one request, and the `reply` that the layer is given. Through that view its `send` is told from all others. */
+/**
+ * One call of a layer's `handle`. After its `next()`, the layer gets one turn with the response.
+ * Only during that turn does the held response show through the layer's `reply`.
+ */
 export class LayerCall extends ReplyView {
   readonly layer: Layer
-  readonly #owner: FrameOwner
-  /** Resolves its `next()`, once that has been called. */
-  resume: ((response: MiddlewareResponse) => void) | undefined
+  /** Resolves the promise that `next()` returned. Missing until the layer calls `next()`. */
+  resolveNext: ((response: MiddlewareResponse) => void) | undefined
+  /** Whether `handle` has returned, or its promise has settled. */
   hasEnded = false
-  /** An error that has to wait until the response comes back to this layer. */
+  /** An error of the layer that has to wait until the response comes back to it. */
   failure: unknown
   /** The response, for as long as it is this layer's turn. */
   held: HeldResponse | undefined
-  /** What it has done in that turn. Missing if it has not touched the reply. */
-  edit: ResponseChanges | undefined
-  /** Whether it has set any header before `next()`. Only then is it worth reading the content type. */
-  hasSetHeaders = false
-  /** The content type as it called `next()`. Nothing was sent by then, so it is not one that Fastify chose. */
-  earlierType: unknown
-  /** Its own wrapper of `send` is passing on someone's call. */
-  #isForwarding = false
+  /** What the layer has done to the response. Missing if it has not touched the reply in its turn. */
+  changes: ResponseChanges | undefined
+  /** A content type that the layer had set by the time it called `next()`. */
+  typeBeforeNext: unknown
 
-  constructor (layer: Layer, owner: FrameOwner) {
+  constructor (layer: Layer) {
     super()
     this.layer = layer
-    this.#owner = owner
   }
 
-  beginEdit (): ResponseChanges {
-    return (this.edit ??= new ResponseChanges(this.held!))
+  get hasCalledNext (): boolean {
+    return this.resolveNext !== undefined
   }
 
-  override get (reply: AnyReply, key: string | symbol, view: AnyReply): unknown {
-    if (key === 'then') return (resume: () => void) => this.#owner.onReplyAwaited(this, resume)
-    if (key === 'send' || key === 'callNotFound') return this.#answerWith(key, reply, view)
-    if (this.held === undefined) {
-      if (key === 'type' || key === 'header') this.hasSetHeaders = true
-      return super.get(reply, key, view)
-    }
-    const edit = this.beginEdit()
-    if (key === 'code' || key === 'status') edit.hasSetStatus = true
-    if (key === 'type') edit.noteHeader('content-type')
-    if (key !== 'header') return super.get(reply, key, view)
-    return (name: string, value: unknown) => reply.header.call(view, edit.noteHeader(name), value)
+  /** `replyState` is what the layer's `reply` is to show. */
+  beginTurn (held: HeldResponse | undefined, replyState: object | undefined): void {
+    this.held = held
+    this.state = replyState
   }
 
-  override set (reply: AnyReply, key: string | symbol, value: unknown, view: AnyReply): boolean {
-    return super.set(reply, key, key === 'send' ? this.#asWrapper(value as AnyReply['send']) : value, view)
+  endTurn (): void {
+    this.held = undefined
+    this.state = undefined
   }
 
-  /** It keeps the method that is there now, because the layer may be about to wrap it. */
-  #answerWith (method: Answer, reply: AnyReply, view: AnyReply): (payload: unknown) => AnyReply {
-    const answer: (payload: unknown) => unknown = reply[method]
-    return (payload) => {
-      if (this.#isForwarding || !this.#owner.onAnswer(this, method, payload)) answer.call(reply, payload)
-      return view
-    }
-  }
-
-  #asWrapper (wrapper: AnyReply['send']): AnyReply['send'] {
-    const forward = (self: AnyReply, args: [unknown]): AnyReply => {
-      this.#isForwarding = true
-      try {
-        return wrapper.apply(self, args)
-      } finally {
-        this.#isForwarding = false
-      }
-    }
-    return function send (this: AnyReply, ...args: [unknown]) { return forward(this, args) } as AnyReply['send']
+  /** Call it in the layer's turn, before anything is changed. */
+  trackChanges (): ResponseChanges {
+    this.changes ??= new ResponseChanges(this.held!)
+    return this.changes
   }
 }

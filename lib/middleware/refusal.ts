@@ -1,18 +1,25 @@
 import { types } from 'node:util'
 
-function errorStatusOf (value: unknown): number | undefined {
-  const { statusCode, status } = Object(value)
-  return [statusCode, status].find((code) => code >= 400)
+// How a layer refuses a request, and with which status.
+
+/** The `statusCode` or `status` of an error or a response, if that is a failure. */
+function failureStatusOf (value: unknown): number | undefined {
+  const { statusCode, status }: { statusCode?: number, status?: number } = value ?? {}
+  return [statusCode, status].find((code) => code !== undefined && code >= 400)
 }
 
-/** The status of an error, or else that of `chosen`, which the layer has set. */
-export function statusFor (error: unknown, chosen?: unknown): number {
-  const statusCode = errorStatusOf(error) ?? errorStatusOf(chosen)
+/** The status for an error: its own, or else the one that the layer has set on `response`, or else 500. */
+export function statusForError (error: unknown, response?: unknown): number {
+  const statusCode = failureStatusOf(error) ?? failureStatusOf(response)
   return statusCode !== undefined && statusCode < 600 ? Number(statusCode) : 500
 }
 
-/** `next(error)` is how Express refuses a request. Other values pass, as `promise.then(next)` needs. */
+/**
+ * The error that an argument of `next` stands for, if any. `next(error)` is how Express refuses a request.
+ * Other values have to pass, so that `promise.then(next)` works.
+ */
 export function refusalIn (value: unknown): unknown {
   if (typeof value === 'string') return new Error(value)
-  if (value instanceof Error || types.isNativeError(value) || errorStatusOf(value) !== undefined) return value
+  const isError = value instanceof Error || types.isNativeError(value)
+  return isError || failureStatusOf(value) !== undefined ? value : undefined
 }

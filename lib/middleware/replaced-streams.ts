@@ -1,10 +1,6 @@
 import { noop } from '../support/async'
 import { discard, isNodeStream } from '../support/payload'
-
-/** Whether something has begun to read a Node stream. */
-export function hasReader (stream: NodeJS.EventEmitter): boolean {
-  return stream.listenerCount('data') + stream.listenerCount('readable') > 0
-}
+import { isBeingRead } from './body'
 
 /** The streams that layers have replaced. They stay open until the response ends, as its body may be read from them. */
 export class ReplacedStreams {
@@ -30,7 +26,7 @@ export class ReplacedStreams {
     for (const stream of this.#abandoned.splice(0)) discard(stream)
 
     for (const stream of this.#leftToLayer.splice(0)) {
-      const isInUse = isComplete && isNodeStream(stream) && hasReader(stream)
+      const isInUse = isComplete && isBeingRead(stream)
       if (!isInUse) discard(stream)
     }
   }

@@ -1,7 +1,7 @@
 import type { AnyReply } from '../../types/core'
 import { dropHeaders, removeHeader, type HeaderKind, type HeldResponse } from '../add-on'
-import { isNodeStream, isResponse, isStream, webStreamOf } from '../support/payload'
-import { hasReader } from './replaced-streams'
+import { isResponse } from '../support/payload'
+import { isBytes, isMadeFrom, isSendable, mayBeLeftOut } from './body'
 import { ShownResponse } from './web-response'
 
 /** The content types that `reply.send` chooses by itself. */
@@ -11,146 +11,147 @@ const guessedTypes: unknown[] = [
   'application/octet-stream'
 ]
 
-/** Whether Fastify can write it as it is, without serializing it. */
-export function isSendable (payload: unknown): boolean {
-  return payload === undefined || payload === null || isBytes(payload) || isStream(payload) || isResponse(payload)
-}
-
-export function isBytes (payload: unknown): payload is string | Buffer {
-  return typeof payload === 'string' || Buffer.isBuffer(payload)
-}
-
-/** Whether a layer has begun to read a stream or the body of a web `Response`. */
-function isBeingRead (payload: unknown): boolean {
-  if (isNodeStream(payload)) return hasReader(payload)
-  if (isResponse(payload) && payload.bodyUsed) return true
-  return webStreamOf(payload)?.locked === true
-}
-
-/** Whether `body` holds bytes that were read from the stream `old`. For all we know, they are still in its encoding. */
-function isMadeFrom (old: unknown, body: unknown): boolean {
-  if (isStream(body)) return isBeingRead(old)
-  if (!Buffer.isBuffer(body)) return false
-  return isNodeStream(old) ? old.readableEnded : isBeingRead(old)
-}
-
-/** One layer's changes to a held response, and what follows from them for its headers. */
+/** What one layer does to a held response in its turn, and what follows from that for the status and headers. */
 export class ResponseChanges {
-  hasSetStatus = false
-  /** Set if the new body answers HEAD, and may not be as long as the one that GET would send. */
-  isLengthUnknown = false
   readonly #reply: AnyReply
-  readonly #old: unknown
-  readonly #shown: ShownResponse | undefined
-  readonly #statusBefore: number
-  readonly #headersBefore: Record<string, unknown>
-  readonly #rawTypeBefore: unknown
-  readonly #named = new Set<string>()
+  readonly #oldPayload: unknown
+  readonly #oldStatus: number
+  readonly #oldHeaders: Record<string, unknown>
+  readonly #oldRawType: unknown
+  /** Set if the old payload is a web `Response`. */
+  readonly #shownResponse: ShownResponse | undefined
+  readonly #notedHeaders = new Set<string>()
+  #hasSetStatus = false
+  #isLengthUnknown = false
 
   constructor (held: HeldResponse) {
-    this.#reply = held.view()
-    this.#old = held.payload
-    if (isResponse(held.payload)) this.#shown = new ShownResponse(this.#reply, held.payload)
-    this.#statusBefore = held.statusCode
-    this.#headersBefore = this.#reply.getHeaders()
-    this.#rawTypeBefore = this.#reply.raw.getHeader('content-type')
+    const reply = held.view()
+    this.#reply = reply
+    this.#oldPayload = held.payload
+    // This comes first, so that the headers of a web `Response` are among the old ones.
+    if (isResponse(held.payload)) this.#shownResponse = new ShownResponse(reply, held.payload)
+    this.#oldStatus = held.statusCode
+    this.#oldHeaders = reply.getHeaders()
+    this.#oldRawType = reply.raw.getHeader('content-type')
   }
 
-  /** Setting a header to the value that it has is how a layer keeps it. */
-  noteHeader (name: string): string {
-    this.#named.add(name.toLowerCase())
-    return name
+  get hasSetStatus (): boolean {
+    return this.#hasSetStatus
   }
 
-  readonly hasSet = (name: string): boolean => this.#named.has(name) || this.#reply.getHeader(name) !== this.#headersBefore[name]
+  /** Whether the new body answers HEAD, and may not be as long as the one that GET would send. */
+  get isLengthUnknown (): boolean {
+    return this.#isLengthUnknown
+  }
+
+  noteStatus (): void {
+    this.#hasSetStatus = true
+  }
+
+  /** A layer keeps a header by setting it to the value that it has, which no comparison would show. */
+  noteHeader (name: string): void {
+    this.#notedHeaders.add(name.toLowerCase())
+  }
+
+  hasSetHeader (name: string): boolean {
+    return this.#notedHeaders.has(name) || this.#reply.getHeader(name) !== this.#oldHeaders[name]
+  }
 
   /** The turn is over, and the layer has left `payload`. Returns the payload to go on with. */
-  finish (payload: unknown): unknown {
-    const shown = this.#shown
-    if (payload === this.#old) return shown === undefined ? payload : shown.settle()
-    if (isResponse(payload)) shown?.hide()
-    else shown?.dissolve(payload)
+  apply (payload: unknown): unknown {
+    const shown = this.#shownResponse
+    if (payload === this.#oldPayload) return shown === undefined ? payload : shown.toPayload()
+
+    if (isResponse(payload)) shown?.hideHeaders()
+    else shown?.keepHeadOnReply()
     this.#fitHeadTo(payload, false)
     return payload
   }
 
-  /** The layer sends `payload`. `earlierType` is the content type that it set before `next()`. Returns what to send. */
-  prepareToSend (payload: unknown, isNotFound: boolean, earlierType: unknown): unknown {
-    const reply = this.#reply
-    // The type that the old response left on the reply would win over one that is set on the raw response.
-    const rawType = reply.raw.getHeader('content-type')
-    const hasSetRawType = rawType !== undefined && rawType !== this.#rawTypeBefore
-    if (hasSetRawType && !this.hasSet('content-type')) reply.header(this.noteHeader('content-type'), rawType)
+  /** The layer calls `reply.send(payload)` or, with `isNotFound`, `reply.callNotFound()`. Returns what to send. */
+  prepareToSend (payload: unknown, isNotFound: boolean, typeBeforeNext: unknown): unknown {
+    this.#adoptRawType()
+    if (payload === this.#oldPayload && !isNotFound) return this.#prepareToResend()
 
-    if (payload === this.#old && !isNotFound) return this.#prepareToResend()
+    const hasSetType = this.hasSetHeader('content-type')
+    if (isResponse(payload)) this.#shownResponse?.hideHeaders()
+    else this.#shownResponse?.hideHeaders(hasSetType ? ['content-length'] : ['content-type', 'content-length'])
 
-    const hasSetType = this.hasSet('content-type')
-    if (isResponse(payload)) this.#shown?.hide()
-    else this.#shown?.hide(hasSetType ? ['content-length'] : ['content-type', 'content-length'])
     this.#fitHeadTo(payload, isNotFound)
-    if (!hasSetType && !this.#typeFits(payload, earlierType)) removeHeader(reply, 'content-type')
+    if (!hasSetType && !this.#oldTypeFits(payload, typeBeforeNext)) removeHeader(this.#reply, 'content-type')
     return payload
   }
 
+  /** The type that the old response left on the reply would win over one that the layer sets on the raw response. */
+  #adoptRawType (): void {
+    const rawType = this.#reply.raw.getHeader('content-type')
+    const hasSetRawType = rawType !== undefined && rawType !== this.#oldRawType
+    if (!hasSetRawType || this.hasSetHeader('content-type')) return
+    this.noteHeader('content-type')
+    this.#reply.header('content-type', rawType)
+  }
+
   #prepareToResend (): unknown {
-    // The payload is serialized already, and the handler's own serializer would be given it a second time.
+    // The payload is serialized already, so a serializer that the handler has set must not get it again.
+    // `null` is Fastify's own value for none, which its types leave out.
     Reflect.apply(this.#reply.serializer, this.#reply, [null])
-    // Fastify would serialize `null` as JSON.
-    return this.finish(this.#old) ?? undefined
+    // Fastify would serialize a `null` body as JSON.
+    return this.apply(this.#oldPayload) ?? undefined
   }
 
   /** Whether the old content type is right for `payload` too. If not, Fastify is to choose one. */
-  #typeFits (payload: unknown, earlierType: unknown): boolean {
+  #oldTypeFits (payload: unknown, typeBeforeNext: unknown): boolean {
     const type = this.#reply.getHeader('content-type')
     const needsSerializing = !isSendable(payload)
     if (needsSerializing && String(type).startsWith('text/')) return false
     if (!guessedTypes.includes(type)) return true
-    return type === earlierType && !needsSerializing
+    return type === typeBeforeNext && !needsSerializing
   }
 
   /** Takes from the head whatever was true only of the old body. */
   #fitHeadTo (body: unknown, isNotFound: boolean): void {
     const reply = this.#reply
-    const keepsRange = !isNotFound && this.#rangeFits(body)
-    const hasOwnRange = this.hasSet('content-range')
+    const keepsRange = !isNotFound && this.#oldRangeFits(body)
     // A body that is not the part which was asked for can only be sent as a whole response.
-    if (reply.statusCode === 206 && !keepsRange && !hasOwnRange) reply.code(200)
+    if (reply.statusCode === 206 && !keepsRange && !this.hasSetHeader('content-range')) reply.code(200)
 
-    const status = isResponse(body) ? body.status : reply.statusCode
+    const status = this.#statusWith(body)
+    // A 304 stands for the old body, and has to repeat what identifies it and how to cache it.
+    const standsForOld = status === 304
+    // A 5xx counts even if it is no change: Fastify's own keeps the headers that the handler meant for its success.
+    const hasNewMeaning = isNotFound || status >= 500 || (status !== this.#oldStatus && !standsForOld)
+
     const stale: HeaderKind[] = ['length']
     if (!keepsRange) stale.push('range')
-    if (!isMadeFrom(this.#old, body)) stale.push('coding')
-    // A 304 stands for the old body, and has to repeat what identifies it.
-    if (status !== 304) stale.push('validators')
-    // Fastify's own 500 keeps the headers that the handler meant for its success.
-    if (isNotFound || status >= 500 || (status !== 304 && status !== this.#statusBefore)) stale.push('handling')
-    dropHeaders(reply, stale, this.hasSet)
+    if (!isMadeFrom(this.#oldPayload, body)) stale.push('coding')
+    if (!standsForOld) stale.push('validators')
+    if (hasNewMeaning) stale.push('handling')
+    dropHeaders(reply, stale, (name) => this.hasSetHeader(name))
 
-    this.isLengthUnknown = reply.request.method === 'HEAD' && !isNotFound && this.#mayRestOnMissingBody()
+    this.#isLengthUnknown = reply.request.method === 'HEAD' && !isNotFound && mayBeLeftOut(this.#oldPayload)
+  }
+
+  #statusWith (body: unknown): number {
+    return isResponse(body) ? body.status : this.#reply.statusCode
   }
 
   /** Whether the old `Content-Range` is true of `body` too. */
-  #rangeFits (body: unknown): boolean {
-    const status = isResponse(body) ? body.status : this.#reply.statusCode
-    if (status !== this.#statusBefore) return false
+  #oldRangeFits (body: unknown): boolean {
+    const status = this.#statusWith(body)
+    if (status !== this.#oldStatus) return false
     // The range of a 416 gives the size of the resource, and says nothing of the body.
     if (status === 416) return true
 
-    const range = this.#headersBefore['content-range']
-    if (status !== 206 || range === undefined) return isMadeFrom(this.#old, body)
+    const range = this.#oldHeaders['content-range']
+    if (status !== 206 || range === undefined) return isMadeFrom(this.#oldPayload, body)
 
     const bounds = /^bytes (\d+)-(\d+)\//i.exec(String(range))
     // A range in another unit, such as rows, does not depend on the bytes.
     if (bounds === null) return true
-    if (!isBytes(body)) return isMadeFrom(this.#old, body)
-    return Buffer.byteLength(body) === Number(bounds[2]) - Number(bounds[1]) + 1
-  }
+    // The length of a stream is not known in time.
+    if (!isBytes(body)) return isMadeFrom(this.#oldPayload, body)
 
-  /** A handler may leave out the body for HEAD, as @fastify/static does. What a layer makes of that is too short. */
-  #mayRestOnMissingBody (): boolean {
-    const old = this.#old
-    if (isBytes(old)) return old.length === 0
-    if (isNodeStream(old)) return old.readableEnded
-    return webStreamOf(old) === undefined || isBeingRead(old)
+    const [, first, last] = bounds
+    return Buffer.byteLength(body) === Number(last) - Number(first) + 1
   }
 }

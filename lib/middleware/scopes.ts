@@ -54,16 +54,16 @@ export function scopesWithLists (app: App): Set<FastifyInstance> {
 
 /** The calls that the scope has made itself, without those of its parents. */
 export function ownListsOf (scope: FastifyInstance, method: ListMethod): readonly FilteredList[] {
-  return scopesWithLists(appOf(scope)).has(scope) ? scopeMiddleware.own(scope)[method] : []
-}
-
-/** Whether the plugin is registered in this scope or a parent. */
-export function hasMiddlewarePlugin (scope: FastifyInstance): boolean {
-  return scopeMiddleware.chain(scope).length > 0
+  return scopeMiddleware.own(scope)[method]
 }
 
 function registrationsOf (scope: FastifyInstance): MiddlewareOptions[] {
   return scopeMiddleware.chain(scope).flatMap(({ registrations }) => registrations)
+}
+
+/** Whether the plugin is registered in this scope or a parent. */
+export function hasMiddlewarePlugin (scope: FastifyInstance): boolean {
+  return registrationsOf(scope).length > 0
 }
 
 export function middlewareOptionsOf (scope: FastifyInstance): OverridableOptions {

@@ -5,41 +5,47 @@ import { holdEmpty, holdResponse, logProblem, routeOf, wasCutShort, type HeldRes
 import { batched, nextMicrotask, nextTurn } from '../support/async'
 import { isResponse, isStream } from '../support/payload'
 import { describe, quote } from '../support/validate'
-import { isBytes, isSendable } from './response-changes'
-import { HandlerTimeout, SentTooLate, TurnTimeout, UnsendablePayload } from './errors'
-import type { Answer, LayerCall } from './layer-call'
-import { statusFor } from './refusal'
+import { isBytes, isSendable } from './body'
+import { SentTooLate, UnsendablePayload } from './errors'
+import type { LayerCall } from './layer-call'
+import { statusForError } from './refusal'
 import { ReplacedStreams } from './replaced-streams'
+import { limitTurn } from './turn-limit'
+
+/** The methods of `reply` with which a layer gives a response of its own. */
+export type AnswerMethod = 'send' | 'callNotFound'
 
 /**
- * Has the response held, and gives each layer that has called `next()` a turn with it, innermost first.
+ * A response's way back through the layers. It is held while each layer that has called `next()` gets a turn with it,
+ * innermost first.
  *
  *     waiting (for a response) -> turn -> turn -> ... -> unwound
  *
  * A layer that replaces the response takes it to `replacing`, until the new one has come back through Fastify.
  */
 export class Upstream implements Step {
-  /** Most turns are over within a few microtasks, and need no timer. */
-  static readonly #watch = batched<Upstream>(nextTurn, (upstream) => upstream.#limitTurn())
+  /** Most turns are over within a few microtasks. Only one that outlasts a round of the event loop gets a timer. */
+  static readonly #scheduleTimer = batched<Upstream>(nextTurn, (upstream) => upstream.#startTurnTimer())
 
-  phase: 'waiting' | 'turn' | 'replacing' | 'unwound' = 'waiting'
   readonly #request: AnyRequest
   readonly #reply: AnyReply
-  /** The layers that are inside their `next()`, outermost first. */
-  readonly #stack: LayerCall[] = []
+  #phase: 'waiting' | 'turn' | 'replacing' | 'unwound' = 'waiting'
+  /** The layers that wait for their turn, outermost first. */
+  readonly #waitingCalls: LayerCall[] = []
+  /** The layer whose turn it is. */
+  #currentCall: LayerCall | undefined
+  /** What `next()` resolved to in the latest turn. */
+  #response: MiddlewareResponse | undefined
   /** Missing if the request ended without a response to hold. */
   #held: HeldResponse | undefined
-  /** The layer whose turn it is. */
-  #current: LayerCall | undefined
-  /** What that layer was given, or else the last one. */
-  #response: MiddlewareResponse | undefined
+  #hasLayerAnswered = false
   #replacedStreams: ReplacedStreams | undefined
-  /** Set once a layer has made a body for HEAD that may not be as long as that for GET. */
+  /** Set once a layer has made a body for HEAD that may not be as long as the one for GET. */
   #isLengthUnknown = false
-  #isWatched = false
+  #isTimerScheduled = false
   #turnTimer: NodeJS.Timeout | undefined
-  #onBegun: Array<() => void> | undefined
-  #onUnwound: Array<() => void> | undefined
+  #responseListeners: Array<() => void> | undefined
+  #unwoundListeners: Array<() => void> | undefined
 
   constructor (request: AnyRequest, reply: AnyReply) {
     this.#request = request
@@ -47,163 +53,234 @@ export class Upstream implements Step {
     holdResponse(request, this)
   }
 
-  awaitTurn (call: LayerCall): Promise<MiddlewareResponse> {
-    const response = new Promise<MiddlewareResponse>((resolve) => { call.resume = resolve })
-    if (call.hasSetHeaders) call.earlierType = this.#reply.getHeader('content-type')
-    if (this.phase === 'waiting') this.#stack.push(call)
-    else call.resume!({ ...this.#response! }) // too late for a turn
-    return response
+  get isWaitingForResponse (): boolean {
+    return this.#phase === 'waiting'
   }
 
-  onBegun (listener: () => void): void {
-    (this.#onBegun ??= []).push(listener)
+  /** True from a layer's `send` on, although that response may still be on its way here. */
+  get hasLayerAnswered (): boolean {
+    return this.#hasLayerAnswered
   }
 
   /** Returns a promise only if some layer has still to unwind. */
-  unwound (): Promise<void> | undefined {
-    if (this.phase !== 'unwound') return new Promise((resolve) => (this.#onUnwound ??= []).push(resolve))
+  waitForLayers (): Promise<void> | undefined {
+    if (this.#phase === 'unwound') return undefined
+    return new Promise((resolve) => {
+      this.#unwoundListeners ??= []
+      this.#unwoundListeners.push(resolve)
+    })
   }
 
+  // What the core tells us
+
   onHeld (held: HeldResponse): void {
-    if (this.phase === 'unwound') return held.proceed()
+    if (this.#phase === 'unwound') return held.proceed()
     this.#held = held
-    if (this.phase !== 'turn') this.#beginTurn(held.error)
+    // A turn may have begun already, for a request that seemed to have ended without a response.
+    if (this.#phase !== 'turn') this.#beginNextTurn(held.error)
   }
 
   onEnded (error: unknown): void {
     this.#replacedStreams?.close(this.#held?.payload, error === undefined && !wasCutShort(this.#request))
-    if (this.phase === 'waiting' || this.phase === 'replacing') this.#beginTurn(error)
+    // No response will come, but the layers still have to unwind.
+    if (this.#phase === 'waiting' || this.#phase === 'replacing') this.#beginNextTurn(error)
   }
 
-  /** With nothing sent yet, a layer's error is the answer. Otherwise it has to wait until the response comes back to that layer. */
-  fail (call: LayerCall, error: unknown, isUnanswered: boolean): void {
-    if (call !== this.#current && !this.#stack.includes(call)) this.#logLate(call, error)
-    else if (isUnanswered) holdEmpty(this.#request).fail(error, statusFor(error), true)
+  // What a layer does
+
+  /** Makes the promise that the layer's `next()` returns. */
+  waitForTurn (call: LayerCall): Promise<MiddlewareResponse> {
+    const response = new Promise<MiddlewareResponse>((resolve) => { call.resolveNext = resolve })
+    // A layer that calls `next()` after the turns have begun gets none, and only a copy to look at.
+    if (this.#phase === 'waiting') this.#waitingCalls.push(call)
+    else call.resolveNext!({ ...this.#response! })
+    return response
+  }
+
+  /** A layer's `await reply` ends when there is a response. It cannot wait for the sending, which waits for it. */
+  awaitReply (call: LayerCall, resume: () => void, onNoReply: () => void): void {
+    if (this.#phase !== 'waiting' || this.#reply.sent) return resume()
+
+    // As in a handler, `return reply` in place of `next()` promises a `send` later. The timer bounds the wait for it.
+    const { timeout } = routeOf(this.#request).settings
+    const timer = !call.hasCalledNext && timeout > 0 ? setTimeout(onNoReply, timeout) : undefined
+    this.#responseListeners ??= []
+    this.#responseListeners.push(() => {
+      clearTimeout(timer)
+      resume()
+    })
+  }
+
+  /** With nothing sent yet, a layer's error is the answer. Otherwise it has to wait for that layer's turn. */
+  onLayerError (call: LayerCall, error: unknown, canStillAnswer: boolean): void {
+    const getsTurn = call === this.#currentCall || this.#waitingCalls.includes(call)
+    if (!getsTurn) this.#logLateError(call, error)
+    else if (canStillAnswer) holdEmpty(this.#request).fail(error, statusForError(error), true)
     else call.failure ??= error
   }
 
-  #beginTurn (error: unknown): void {
-    const held = this.#held
-    const response = this.#response = { payload: held?.payload, error } as MiddlewareResponse
-    const call = this.#current = this.#stack.pop()
-    this.phase = call === undefined ? 'unwound' : 'turn'
-    this.#onBegun?.splice(0).forEach((listener) => listener())
-    if (call === undefined) {
-      this.#onUnwound?.splice(0).forEach((resolve) => resolve())
-      // A layer has answered on the raw response, so the end of the request may have passed already.
-      if (held?.isBypassed === true) this.#replacedStreams?.close(held.payload, false)
-      // Fastify gives a length to every body but a stream.
-      if (this.#isLengthUnknown && isBytes(held?.payload)) held.setPayload(Readable.from([]))
-      return held?.proceed()
-    }
-
-    call.held = held
-    // With no response to show it, a layer that goes by the status must still see the failure.
-    call.state = held?.state ?? (error === undefined || this.#reply.statusCode >= 400 ? undefined : { statusCode: 500 })
-    if (isResponse(response.payload)) call.beginEdit()
-    call.resume!(response)
-    // It did not await `next()`, but it may have chained an edit to it.
-    if (call.hasEnded) nextMicrotask().then(() => this.endTurn(call))
-    if (!this.#isWatched) Upstream.#watch(this)
-    this.#isWatched = true
-  }
-
-  endTurn (call: LayerCall): void {
-    if (call !== this.#current) return
+  /**
+   * Returns whether the answer has replaced the held response, which only the layer whose turn it is can do.
+   * Any other answer is for the real reply, where the first response wins.
+   */
+  onLayerAnswer (call: LayerCall, method: AnswerMethod, payload: unknown): boolean {
+    this.#hasLayerAnswered = true
     const { held } = call
-    const { error, payload } = this.#response!
-    const isEdited = held !== undefined && payload !== held.payload
-    if (isEdited && !isSendable(payload)) {
-      call.failure ??= new UnsendablePayload(quote(call.layer.displayName), describe(payload))
-    }
-
-    // Rethrowing `response.error` keeps the response that was made for it.
-    if (call.failure !== undefined && call.failure !== error) {
-      if (this.#held?.isBypassed === false) return this.#replaceWithError(call, call.failure)
-      this.#logLate(call, call.failure)
-    } else if (isEdited || call.edit !== undefined) {
-      const edit = call.beginEdit()
-      const final = edit.finish(payload)
-      this.#isLengthUnknown ||= edit.isLengthUnknown
-      if (isEdited && isStream(held.payload)) (this.#replacedStreams ??= new ReplacedStreams()).leaveToLayer(held.payload)
-      // To Fastify `undefined` means "unchanged", and its HEAD routes cannot take `null`.
-      if (final !== held!.payload) held!.setPayload(final ?? (this.#request.method === 'HEAD' ? '' : null))
-    }
-    this.#closeTurn(call)
-    this.#beginTurn(error)
-  }
-
-  /** Returns false unless this layer has the response. For any other, the first response wins. */
-  replace (call: LayerCall, method: Answer, payload: unknown): boolean {
-    const { held } = call
-    if (held?.isBypassed !== false) {
-      if (call.edit !== undefined && this.#held !== undefined && call !== this.#current) this.#logLate(call, new SentTooLate(quote(call.layer.displayName)))
+    if (held === undefined || held.isBypassed) {
+      const hasHadItsTurn = call.changes !== undefined && this.#held !== undefined && call !== this.#currentCall
+      if (hasHadItsTurn) this.#logLateError(call, new SentTooLate(quote(call.layer.displayName)))
       return false
     }
 
-    if (call.failure !== undefined) this.#logLate(call, call.failure)
-    if (payload instanceof Error) {
-      this.#replaceWithError(call, payload)
-      return true
-    }
-    const edit = call.beginEdit()
-    const body = edit.prepareToSend(payload, method === 'callNotFound', call.earlierType)
-    this.#isLengthUnknown ||= edit.isLengthUnknown
-    this.#expectReplacement(call, payload)
-    try {
-      held.replace(payload)[method](body)
-    } catch (error) {
-      held.fail(error, 500, true)
-    }
+    if (call.failure !== undefined) this.#logLateError(call, call.failure)
+    if (payload instanceof Error) this.#replaceWithError(call, payload)
+    else this.#replaceWithAnswer(call, held, method, payload)
     return true
   }
 
+  /** The layer has ended. If it is its turn, what it has done is applied, and the next layer gets the response. */
+  finishTurn (call: LayerCall): void {
+    if (call !== this.#currentCall) return
+    const { held } = call
+    const { error, payload } = this.#response!
+    const hasNewBody = held !== undefined && payload !== held.payload
+    if (hasNewBody && !isSendable(payload)) {
+      call.failure ??= new UnsendablePayload(quote(call.layer.displayName), describe(payload))
+    }
+
+    // To rethrow `response.error` keeps the response that was made for it.
+    const hasFailed = call.failure !== undefined && call.failure !== error
+    if (hasFailed) {
+      const isReplaceable = this.#held !== undefined && !this.#held.isBypassed
+      if (isReplaceable) return this.#replaceWithError(call, call.failure)
+      this.#logLateError(call, call.failure)
+    } else if (hasNewBody || call.changes !== undefined) {
+      this.#applyChanges(call, held!, payload)
+    }
+    this.#closeTurn(call)
+    this.#beginNextTurn(error)
+  }
+
+  // Turns
+
+  #beginNextTurn (error: unknown): void {
+    const call = this.#waitingCalls.pop()
+    const response = { payload: this.#held?.payload, error } as MiddlewareResponse
+    this.#currentCall = call
+    this.#response = response
+    this.#phase = call === undefined ? 'unwound' : 'turn'
+    this.#responseListeners?.splice(0).forEach((listener) => listener())
+
+    if (call === undefined) this.#releaseResponse()
+    else this.#giveTurn(call, response)
+  }
+
+  #giveTurn (call: LayerCall, response: MiddlewareResponse): void {
+    call.beginTurn(this.#held, this.#held?.state ?? this.#stateWithoutResponse(response.error))
+    // This puts the status and headers of a web `Response` on the reply.
+    if (isResponse(response.payload)) call.trackChanges()
+    call.resolveNext!(response)
+
+    // The layer did not await `next()`, but it may have chained something to it.
+    if (call.hasEnded) nextMicrotask().then(() => this.finishTurn(call))
+
+    if (!this.#isTimerScheduled) Upstream.#scheduleTimer(this)
+    this.#isTimerScheduled = true
+  }
+
+  /** Where there is no response to show, a layer that goes by the status must still see a failure. */
+  #stateWithoutResponse (error: unknown): object | undefined {
+    const hidesFailure = error !== undefined && this.#reply.statusCode < 400
+    return hidesFailure ? { statusCode: 500 } : undefined
+  }
+
+  #startTurnTimer (): void {
+    this.#isTimerScheduled = false
+    const call = this.#currentCall
+    if (call === undefined) return
+
+    this.#turnTimer = limitTurn(this.#reply, call.layer.displayName, this.#response!.error, (error) => {
+      call.failure = error
+      // The timer runs in no request's async context, and the error handler needs that of its own.
+      if (this.#held === undefined) this.finishTurn(call)
+      else this.#held.context.runInAsyncScope(this.finishTurn, this, call)
+    })
+  }
+
   #closeTurn (call: LayerCall): void {
-    call.held = call.state = this.#current = undefined
+    call.endTurn()
+    this.#currentCall = undefined
     if (this.#turnTimer !== undefined) clearTimeout(this.#turnTimer)
   }
 
-  #expectReplacement (call: LayerCall, sent?: unknown): void {
-    const assigned = this.#response!.payload
-    const old = this.#held!.payload
-    // What is sent may be read from either of the two.
-    for (const replaced of new Set([old, assigned])) {
-      if (replaced !== sent && isStream(replaced)) (this.#replacedStreams ??= new ReplacedStreams()).abandon(replaced)
-    }
-    this.#closeTurn(call)
-    this.phase = 'replacing'
-    this.#held = undefined
+  #releaseResponse (): void {
+    this.#unwoundListeners?.splice(0).forEach((listener) => listener())
+    const held = this.#held
+    if (held === undefined) return
+
+    // If a layer has answered on the raw response, the request may have ended while this one was held.
+    if (this.#replacedStreams !== undefined && held.isBypassed) this.#replacedStreams.close(held.payload, false)
+    // Fastify gives a length to every body but a stream.
+    if (this.#isLengthUnknown && isBytes(held.payload)) held.setPayload(Readable.from([]))
+    held.proceed()
   }
 
-  #logLate ({ layer }: LayerCall, err: unknown): void {
-    const source = { log: this.#reply.log, request: this.#request }
-    if (err !== this.#response?.error) logProblem(source, 'error', { err, middleware: layer.displayName }, 'middleware failed too late to change the response')
+  // Changing and replacing the response
+
+  #applyChanges (call: LayerCall, held: HeldResponse, payload: unknown): void {
+    const changes = call.trackChanges()
+    const body = changes.apply(payload)
+    this.#isLengthUnknown ||= changes.isLengthUnknown
+    if (payload !== held.payload && isStream(held.payload)) this.#trackReplacedStreams().leaveToLayer(held.payload)
+    if (body === held.payload) return
+
+    // To Fastify `undefined` means "unchanged", and its HEAD routes cannot take `null`.
+    const emptyBody = this.#request.method === 'HEAD' ? '' : null
+    held.setPayload(body ?? emptyBody)
+  }
+
+  #replaceWithAnswer (call: LayerCall, held: HeldResponse, method: AnswerMethod, payload: unknown): void {
+    const changes = call.trackChanges()
+    const body = changes.prepareToSend(payload, method === 'callNotFound', call.typeBeforeNext)
+    this.#isLengthUnknown ||= changes.isLengthUnknown
+    this.#expectReplacement(call, payload)
+    try {
+      const reply = held.replace(payload)
+      reply[method](body)
+    } catch (error) {
+      held.fail(error, 500, true)
+    }
   }
 
   /** The error has a status of its own, whatever that of the response which it replaces. */
   #replaceWithError (call: LayerCall, error: unknown): void {
     const held = this.#held!
-    const { edit } = call
+    const { changes } = call
+    const statusCode = statusForError(error, changes?.hasSetStatus === true ? held.state.raw : undefined)
     this.#expectReplacement(call)
-    held.fail(error, statusFor(error, edit?.hasSetStatus === true ? held.state.raw : undefined), true, edit?.hasSet)
+    held.fail(error, statusCode, true, (name) => changes?.hasSetHeader(name) === true)
   }
 
-  /** Fastify's `handlerTimeout` stands down for a reply that is `sent`, so a layer that is stuck needs a limit from here. */
-  #limitTurn (): void {
-    this.#isWatched = false
-    const call = this.#current
-    if (call === undefined) return
-    const request = this.#request
-    const { timeout } = routeOf(request).settings
-    const { handlerTimeout = 0 } = request.routeOptions
-    const hasStruck = (this.#response!.error as { code?: string } | undefined)?.code === 'FST_ERR_HANDLER_TIMEOUT'
-    const left = handlerTimeout > 0 && !hasStruck && !request.signal.aborted ? handlerTimeout - this.#reply.elapsedTime : Infinity
-    const limit = Math.min(left, timeout || Infinity)
-    if (limit === Infinity) return
-    this.#turnTimer = setTimeout(() => {
-      call.failure = limit === left ? new HandlerTimeout(handlerTimeout, request.routeOptions.url) : new TurnTimeout(quote(call.layer.displayName), timeout)
-      if (this.#held === undefined) this.endTurn(call)
-      else this.#held.context.runInAsyncScope(this.endTurn, this, call)
-    }, Math.max(limit, 0))
+  #expectReplacement (call: LayerCall, sent?: unknown): void {
+    // The layer may also have assigned a payload before it gave another response.
+    for (const replaced of new Set([this.#held!.payload, this.#response!.payload])) {
+      if (replaced !== sent && isStream(replaced)) this.#trackReplacedStreams().abandon(replaced)
+    }
+    this.#closeTurn(call)
+    this.#phase = 'replacing'
+    this.#held = undefined
+  }
+
+  #trackReplacedStreams (): ReplacedStreams {
+    this.#replacedStreams ??= new ReplacedStreams()
+    return this.#replacedStreams
+  }
+
+  #logLateError ({ layer }: LayerCall, err: unknown): void {
+    // The error handler has had that one.
+    if (err === this.#response?.error) return
+    const source = { log: this.#reply.log, request: this.#request }
+    const fields = { err, middleware: layer.displayName }
+    logProblem(source, 'error', fields, 'middleware failed too late to change the response')
   }
 }
