@@ -1,16 +1,21 @@
+import { limits } from '../../limits'
 import type { Backend } from '../backend'
 import type { Query } from './client'
 import { wasCancelled } from './database'
 import { SCHEMA } from './schema'
 
-const BATCH_SIZE = 250
+const FIRST_BATCH_SIZE = 25
+const MAX_BATCH_SIZE = 1_000
+
+/** A batch is meant to take this share of the time limit, however slow the server is. */
+const SHARE_OF_LIMIT = 0.2
 
 /** Those of BullMQ's statements that fetch a job, alone or together with the result of the last one. */
 const FETCHES = /FROM (move_to_active|move_to_\w+_fetch)\(/
 
 const PROMOTE_BATCH = `SELECT ${SCHEMA}.promote($1, id) FROM (
     SELECT id FROM ${SCHEMA}.job WHERE queue = $1 AND state = 'delayed' AND process_at_ms <= $2
-    ORDER BY process_at_ms LIMIT ${BATCH_SIZE} FOR UPDATE
+    ORDER BY process_at_ms LIMIT $3 FOR UPDATE
   ) AS due`
 
 /**
@@ -46,15 +51,19 @@ export class Backlog {
 
   /** After a failure the backlog stays suspected, because another whole fetch would block the other workers' batches. */
   async #promoteDueJobs (): Promise<void> {
-    let isFull = await this.#promoteBatch()
-    if (isFull) this.#backend.warn('many delayed jobs have come due at once, so the worker first promotes them in batches')
-    while (isFull) isFull = await this.#promoteBatch()
+    let size = FIRST_BATCH_SIZE
+    for (let isFirst = true; ; isFirst = false) {
+      const startedAt = performance.now()
+      const { rowCount } = await this.#query(PROMOTE_BATCH, [this.#backend.queueName, Date.now(), size])
+      if (rowCount !== size) break
+      if (isFirst) this.#backend.warn('many delayed jobs have come due at once, so the worker promotes them in batches')
+      size = nextBatchSize(size, performance.now() - startedAt)
+    }
     this.#isSuspected = false
   }
+}
 
-  /** Resolves to whether the batch was full, in which case there may be more. */
-  async #promoteBatch (): Promise<boolean> {
-    const { rowCount } = await this.#query(PROMOTE_BATCH, [this.#backend.queueName, Date.now()])
-    return rowCount === BATCH_SIZE
-  }
+function nextBatchSize (lastSize: number, lastDuration: number): number {
+  const sizeThatFits = Math.ceil(lastSize * limits.statementTimeout * SHARE_OF_LIMIT / lastDuration)
+  return Math.min(sizeThatFits, 2 * lastSize, MAX_BATCH_SIZE)
 }
