@@ -78,3 +78,7 @@ app.deferQueue.inspect('42').then((job) => {
 // @ts-expect-error a record has no payload
 app.getJob('42').then((job) => job?.payload)
 expectTypeOf(app.deferQueue.remove('42')).toEqualTypeOf<Promise<boolean>>()
+
+app.register(queuePlugin, { jobs, connection: 'redis://localhost', failover: true })
+// @ts-expect-error a worker of its own has no app to fail over to
+createWorker({ jobs, connection: 'redis://localhost', failover: true })

@@ -121,6 +121,12 @@ export interface QueueOptions {
   jobs: Readonly<Record<string, ScopedHandler<any> | JobDefinition>>
   /** Stores the jobs in Redis or PostgreSQL, for workers. Without it they run in this process. */
   connection?: Connection | undefined
+  /**
+   * Runs a job that cannot be stored in this process, and leaves the response alone. Such a job dies with the process,
+   * and runs twice if the server did store it after all. A job with `transaction` never fails over.
+   * @default false
+   */
+  failover?: boolean
   /** @default 'fastify-defer' */
   queueName?: string
   /**

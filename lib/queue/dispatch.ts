@@ -5,6 +5,7 @@ import { NoQueue } from './errors'
 import { createJob, type Job } from './job'
 import type { Definitions } from './options'
 import { Outbox } from './outbox'
+import { FailoverStore } from './stores/failover'
 import { InProcessStore } from './stores/in-process'
 import type { Origin, Store } from './stores/store'
 
@@ -60,7 +61,13 @@ export class Dispatcher {
   #holdPlace (run: Run, job: Job, origin: Origin): DeferredCallback {
     const { store } = this
     if (store instanceof InProcessStore) return store.upcoming.add(run, job, origin)
-    return Outbox.of(run).add(job, () => store.add(job, origin))
+    if (!(store instanceof FailoverStore)) return Outbox.of(run).add(job, () => store.add(job, origin))
+
+    const placeholder = Outbox.of(run).add(job, async () => {
+      const isStored = await store.tryToStore(job, origin)
+      if (!isStored) store.local.upcoming.takeOver(run, job, origin, placeholder)
+    })
+    return placeholder
   }
 
   /** Resolves once the store has the job, or the caller's transaction has. */

@@ -115,6 +115,7 @@ const sharedRules = {
 export const pluginRules: is.Rules<QueueOptions> = {
   ...sharedRules,
   maxWaiting: is.limit,
+  failover: is.boolean,
   fake: is.boolean,
   worker: { takes: "true, false or the worker's own options", accepts: (value) => is.boolean.accepts(value) || is.isRecord(value) }
 }

@@ -36,7 +36,11 @@ export class Outbox implements Participant {
     const unsent = { job, placeholder, addToStore }
     placeholder.delegate = {
       label: () => labelOfJob(job, 0),
-      start: () => this.#store(unsent)
+      start: () => {
+        // It was invoked by hand, so the outcome has no say any more, even if the job fails over.
+        placeholder.always()
+        this.#store(unsent)
+      }
     }
     this.#unsent.add(unsent)
 

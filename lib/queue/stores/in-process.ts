@@ -43,7 +43,7 @@ export class InProcessStore implements Store, LocalJobOwner {
   /** A request stays pending until its job has ended or begins to wait. */
   async add (job: Job, origin: Origin): Promise<void> {
     const { id, name } = job
-    if (this.#unfinished.has(id) || this.#history.get(id) !== undefined) {
+    if (this.keeps(id)) {
       this.scheduler.stats.skipped++
       return
     }
@@ -63,6 +63,11 @@ export class InProcessStore implements Store, LocalJobOwner {
       local.wait(job.delay)
       if (origin.isRequest !== true) resolve()
     })
+  }
+
+  /** While a job is kept, finished or not, another with its id is dropped. */
+  keeps (id: string): boolean {
+    return this.#unfinished.has(id) || this.#history.get(id) !== undefined
   }
 
   async get (id: string): Promise<JobRecord | undefined> {

@@ -51,6 +51,16 @@ export class UpcomingJobs {
     return run.callbacks.append(placeholder)
   }
 
+  /** Takes a job that could not be stored. Its placeholder waits again, and so the same rule still decides over it. */
+  takeOver (run: Run, job: Job, origin: Origin, placeholder: DeferredCallback): void {
+    this.#follow({ job, run, placeholder }, origin)
+    run.restore(placeholder)
+  }
+
+  has (id: string): boolean {
+    return this.#thatWouldRun(id).length > 0
+  }
+
   get (id: string): JobRecord | undefined {
     const [upcoming] = this.#thatWouldRun(id)
     return upcoming && recordOfUpcoming(upcoming.job)

@@ -2,6 +2,7 @@ import type { FastifyInstance } from 'fastify'
 import type { WorkerOptions } from '../../../types/queue'
 import { addLateCloseHook, settingsOf } from '../../add-on'
 import type { Definitions } from '../options'
+import type { FailoverStore } from '../stores/failover'
 import { QueueWorker } from './worker'
 
 /**
@@ -12,6 +13,7 @@ export function runWorkerInApp (
   fastify: FastifyInstance,
   options: WorkerOptions,
   definitions: Definitions,
+  failover: FailoverStore | undefined,
   onCreated: (worker: QueueWorker) => void
 ): void {
   let worker: QueueWorker | undefined
@@ -21,7 +23,7 @@ export function runWorkerInApp (
   fastify.addHook('onReady', async function createWorker () {
     const { onError, shutdownTimeout, timeout, maxCallbacks } = settingsOf(fastify)
     const withDefaults = { log: fastify.log, onError, shutdownTimeout, ...options }
-    const created = new QueueWorker(withDefaults, definitions, { timeout, maxCallbacks })
+    const created = new QueueWorker(withDefaults, definitions, { callbackLimits: { timeout, maxCallbacks }, failover })
     worker = created
     onCreated(created)
 

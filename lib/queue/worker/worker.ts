@@ -11,7 +11,7 @@ import { openBackend } from '../backends/open'
 import { Dispatcher, dispatchers } from '../dispatch'
 import { checkJobs, defaults, retention, workerRules, type Definitions } from '../options'
 import { BullMqStore } from '../stores/bullmq'
-import type { Origin } from '../stores/store'
+import type { Origin, Store } from '../stores/store'
 import { Consumer } from './consumer'
 import { Processor } from './processor'
 
@@ -28,6 +28,14 @@ function toBullOptions ({ workerOptions, concurrency, telemetry }: WorkerOptions
   return options
 }
 
+/** What a worker inside an app takes from that app. */
+export interface FromApp {
+  /** For the callbacks that its jobs defer. */
+  readonly callbackLimits?: Origin['settings']
+  /** With `failover`, it dispatches through the app's store, which can run a job in this process. */
+  readonly failover?: Store | undefined
+}
+
 /** The worker that users hold. Its consumer fetches the stored jobs, and its processor runs them. */
 export class QueueWorker implements Worker {
   readonly #shutdownTimeout: number
@@ -42,8 +50,7 @@ export class QueueWorker implements Worker {
   readonly #consumer: Consumer
   #closed: Promise<void> | undefined
 
-  /** `callbackLimits` are the app's limits for what a job defers, if the worker runs in an app. */
-  constructor (options: WorkerOptions, definitions: Definitions, callbackLimits?: Origin['settings']) {
+  constructor (options: WorkerOptions, definitions: Definitions, { callbackLimits, failover }: FromApp = {}) {
     const settings = { ...defaults, ...options }
     const { enqueueTimeout, maxPayloadBytes, telemetry, onError, log = stderr } = settings
     this.#shutdownTimeout = options.shutdownTimeout ?? coreDefaults.shutdownTimeout
@@ -56,7 +63,7 @@ export class QueueWorker implements Worker {
 
     this.#backend = openBackend(settings, log)
     this.#store = new BullMqStore(this.#backend, enqueueTimeout, telemetry)
-    this.#dispatcher = new Dispatcher(definitions, maxPayloadBytes, this.#store)
+    this.#dispatcher = new Dispatcher(definitions, maxPayloadBytes, failover ?? this.#store)
     // This is where the bare `dispatch` of a running job finds it.
     dispatchers.own(this).dispatcher = this.#dispatcher
 
