@@ -25,3 +25,8 @@ export function watchStatus (reply: AnyReply): void {
 export function statusWasSet (reply: AnyReply): boolean {
   return inside(reply)[keysOf(reply, 'headers').hasStatusCode] === true
 }
+
+/** Fastify stops this clock only when the response finishes, which it never does once the client has left. */
+export function stopElapsedTime (reply: AnyReply, milliseconds: number): void {
+  Object.defineProperty(reply, 'elapsedTime', { value: milliseconds, configurable: true })
+}

@@ -2,11 +2,13 @@ import type { Readable } from 'node:stream'
 import type { FastifyBaseLogger, FastifyInstance } from 'fastify'
 import type { AnyReply, AnyRequest, DeferContext, RequestOutcome, TerminateHook } from '../../types/core'
 import type { Owner } from '../deferred/owner'
+import { stopElapsedTime } from '../fastify/reply'
 import { labelOf } from '../run/call'
 import { functionName, logProblem, report } from '../run/report'
 import { Run, type RunSource } from '../run/run'
 import { isThenable, noop } from '../support/async'
 import { InvalidOption } from '../support/errors'
+import { breakOf } from './breaks'
 import { pollHttp2Close } from './connection'
 import type { Gate, OnSendDone } from './gate'
 import { Handlers } from './handlers'
@@ -198,6 +200,9 @@ export class Exchange implements RunSource, OutcomeListener, HangUpOwner {
   }
 
   private conclude (outcome: RequestOutcome): void {
+    const { reply } = this
+    const hasFinished = !outcome.aborted && breakOf(reply?.raw) === undefined
+    if (reply !== undefined && !hasFinished) stopElapsedTime(reply, this.hangUp?.elapsedTime ?? reply.elapsedTime)
     this.outcome = outcome
     this.owner.hasEnded = true
     this.streams?.onRequestEnded()

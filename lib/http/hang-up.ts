@@ -24,6 +24,7 @@ export interface HangUpOwner {
 export class HangUp {
   readonly #owner: HangUpOwner
   readonly #timer: NodeJS.Timeout | undefined
+  #requestBeganAt = 0
 
   constructor (owner: HangUpOwner, timeout: number) {
     this.#owner = owner
@@ -32,7 +33,13 @@ export class HangUp {
     if (owner.reply !== undefined) this.observeWrites(owner.watcher.raw!)
   }
 
+  /** The time since the request began. Over HTTP/2, Fastify has stopped its own clock at the hang-up. */
+  get elapsedTime (): number {
+    return performance.now() - this.#requestBeganAt
+  }
+
   observeWrites (raw: AnyReply['raw']): void {
+    this.#requestBeganAt = performance.now() - this.#owner.reply!.elapsedTime
     const { request, watcher, handlers } = this.#owner
     // A closed HTTP/2 response ignores `writeHead`, status and all.
     observe(raw, 'writeHead', (statusCode: number) => watcher.end(true, statusCode))
