@@ -59,7 +59,7 @@ for (const transport of ['HTTP/1.1', 'HTTP/2']) {
 
   test(`over ${transport}, elapsedTime stops when the server destroys the response`, async (t) => {
     const handle = (reply) => { reply.raw.destroy() }
-    const { inCallback, inTerminateHook } = await elapsedTimes(t, transport, handle, (client) => client.closed)
+    const { inCallback, inTerminateHook } = await elapsedTimes(t, transport, handle, () => {})
     t.ok(inCallback > 0)
     t.equal(inTerminateHook, inCallback)
   })
