@@ -25,4 +25,14 @@ test('and through layers that change nothing', (t) => compare(t, names.filter((n
 
 test('and with the same hooks through fromHook, racing or not', (t) => compare(t, names.filter((name) => name.includes('fromHook'))))
 
+test('random apps whose client leaves run the same code as on bare Fastify, and are judged by it', async (t) => {
+  const { stdout, stderr } = await startNode(t, ['test/oracle/hang-ups.js', SEED, PROGRAMS]).exited
+  t.equal(stderr, '')
+  for (const [name, { hungUp, hijacked, faults }] of Object.entries(JSON.parse(stdout))) {
+    t.strictSame(faults.slice(0, 1), [], name)
+    t.ok(hungUp > 0.2 * PROGRAMS, `${hungUp} apps went on after their client had left`)
+    t.ok(hijacked > 0, `${hijacked} of them had hijacked the reply`)
+  }
+})
+
 test('and with durable jobs', needsRedis, async (t) => compare(t, ['durable jobs'], [`REDIS_URL=${(await startRedis(t)).url}`]))

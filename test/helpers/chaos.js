@@ -12,6 +12,7 @@ const { latch, turns } = require('./app')
 const { HOST, httpText, listen } = require('./client')
 
 const PARALLEL_CONNECTIONS = 16
+const NEVER_STRIKES = 600_000
 
 async function * chunks (broken) {
   yield 'first'
@@ -20,12 +21,21 @@ async function * chunks (broken) {
   yield 'last'
 }
 
+/** Nobody answers for a handler that throws after its hijack, so this ends the response if the client is still there. */
+function throwAfterHijack (reply) {
+  turns(2).then(() => reply.raw.writeHead(500).end())
+  throw new Error('failed')
+}
+
 const endings = {
   value: { ok: true, finish: () => ({ done: true }) },
   nothing: { ok: true, finish: (reply) => { reply.code(204) } },
   send: { ok: true, finish: (reply) => reply.code(201).send('made') },
   stream: { ok: true, finish: () => Readable.from(chunks(false)) },
   refusal: { ok: false, finish: (reply) => { reply.code(403) } },
+  hijackAndWrite: { ok: true, hijacks: true, finish: (reply) => { reply.raw.writeHead(201).end() } },
+  hijackAndRefuse: { ok: false, hijacks: true, finish: (reply) => { reply.raw.writeHead(500).end() } },
+  hijackAndThrow: { ok: false, hijacks: true, finish: throwAfterHijack },
   throw: { ok: false, finish: () => { throw new Error('failed') } },
   brokenStream: { ok: false, finish: () => Readable.from(chunks(true)) }
 }
@@ -38,7 +48,9 @@ const connectionPlan = fc.record({
     ending: fc.constantFrom(...Object.keys(endings)),
     turns: fc.nat(8),
     defers: fc.constantFrom('first', 'last', 'late'),
-    hook: fc.boolean()
+    hook: fc.boolean(),
+    handlerTimeout: fc.boolean(),
+    readsSignal: fc.boolean()
   }), { minLength: 1, maxLength: 5 })
 })
 
@@ -55,6 +67,8 @@ function buildServer (records, serverOptions) {
     }
     record.state = 'started'
     record.onStart()
+    if (record.readsSignal) record.signal = request.signal
+    if (endings[record.ending].hijacks) reply.hijack()
     // Node 24 leaves the connection stalled when a response breaks while it is queued behind another.
     if (record.ending === 'brokenStream' && !request.raw.stream) reply.raw.once('close', () => request.socket.destroy())
     if (record.defers === 'first') deferBoth()
@@ -66,12 +80,15 @@ function buildServer (records, serverOptions) {
   }
 
   const terminate = (request, _reply, context) => note(recordOf(request), 'hook', context)
-  app.route({ method: ['GET', 'POST'], url: '/false', handler })
-  app.route({ method: ['GET', 'POST'], url: '/true', handler, config: { defer: { terminate } } })
+  for (const hook of [false, true]) {
+    const route = { method: ['GET', 'POST'], handler, config: { defer: hook ? { terminate } : {} } }
+    app.route({ ...route, url: `/${hook}/false` })
+    app.route({ ...route, url: `/${hook}/true`, handlerTimeout: NEVER_STRIKES })
+  }
   return app
 }
 
-const pathOf = ({ hook, id }) => `/${hook}?id=${id}`
+const pathOf = ({ hook, handlerTimeout, id }) => `/${hook}/${handlerTimeout}?id=${id}`
 
 function overHttp1 (url, requests) {
   const socket = net.connect(new URL(url).port, HOST).on('error', () => {}).resume()
@@ -96,6 +113,7 @@ function judge ({ state, ending, hook, ran }) {
   if (state !== 'ended') return times('plain') + times('always') > 0 || times('hook') > 1 ? 'ran without a handler' : undefined
   // A stream cannot break once its client has gone, because Fastify stops reading it.
   const ok = endings[ending].ok || (ending === 'brokenStream' && ran.some(({ outcome }) => outcome.aborted))
+  if (ran.some(({ outcome }) => outcome.error?.code === 'FST_DEFER_NO_OUTCOME')) return 'got no outcome'
   if (ran.some((entry) => entry.early)) return 'ran before its handler ended'
   if (!ok && times('plain') > 0) return 'ran for a failed request'
   for (const [what, expected] of Object.entries({ plain: Number(ok), always: 1, hook: Number(hook) })) {

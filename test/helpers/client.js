@@ -73,12 +73,16 @@ async function startPipelined (app, path, method) {
 
 async function startHttp2 (app, path, method = 'GET', headers = {}) {
   const session = http2.connect(await listen(app)).on('error', () => {})
-  const accepted = once(app.server, 'stream')
+  // The handler may close the stream at once, so the listener has to be there before it runs.
+  const accepted = new Promise((resolve) => {
+    app.server.prependOnceListener('stream', (peer) => {
+      resolve({ closed: new Promise((resolve) => peer.once('close', resolve)) })
+    })
+  })
   const stream = session.request({ ':path': path, ':method': method, ...headers, ...(method === 'POST' && { 'content-type': 'application/json' }) })
   const responded = new Promise((resolve) => stream.once('response', resolve))
   stream.on('error', () => {}).on('close', () => session.close()).resume().end(method === 'POST' ? '{}' : undefined)
-  const [peer] = await accepted
-  const closed = new Promise((resolve) => peer.once('close', resolve))
+  const { closed } = await accepted
   return {
     closed,
     responded: () => responded,

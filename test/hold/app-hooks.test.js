@@ -74,7 +74,7 @@ test('a replacement that never comes is a logged 500 after timeout', async (t) =
   t.match(app.logs, [{ msg: 'a held response was never replaced', err: { message: /within 20 ms/ } }])
 })
 
-test("our 503 loses the headers of the response that it replaces", async (t) => {
+test('our 503 loses the headers of the response that it replaces', async (t) => {
   const app = await middlewareApp(t, { use: [(_request, _reply, next) => next()] })
   await app.register(queuePlugin, { jobs: { work () {} }, connection: (await stoppedRedis(t)).url }).register(require('@fastify/compress'))
   app.get('/', async (request, reply) => request.dispatch('work') && reply.headers({ etag: '"1"', 'cache-control': 'max-age=600', 'x-kept': 'yes' }) && 'long '.repeat(1000))

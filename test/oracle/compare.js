@@ -30,6 +30,8 @@ class Watch {
   onLoss = (error) => this.losses.push(error.code)
   onOutcome = (outcome) => { this.outcome = outcome }
 
+  wait = turns
+
   note (text) {
     this.trace.push(text)
   }

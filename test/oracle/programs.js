@@ -36,6 +36,7 @@ const actions = {
   redirect: (reply, _, who) => { reply.redirect(`/${who}`) },
   callNotFound: (reply) => { reply.callNotFound() },
   hijack: (reply, { status }, who) => { reply.hijack().raw.writeHead(status).end(who) },
+  hijackOnly: (reply) => { reply.hijack() },
   streamAndRaw: (reply, { raw }, who, watch) => {
     // Only the first response of a request is sure to go out, and a late write would crash bare Fastify.
     if (reply.sent || reply.raw.headersSent) return
@@ -57,17 +58,20 @@ const actions = {
   throw: (_reply, { status }, who) => { throw Object.assign(new Error(who), status >= 400 && { statusCode: status }) }
 }
 
-const action = fc.record({
-  does: fc.constantFrom(...Object.keys(actions), 'send', 'wait', 'code'),
+const action = (names) => fc.record({
+  does: fc.constantFrom(...names),
   status: fc.constantFrom(200, 201, 204, 303, 401, 500),
   payload: fc.constantFrom(...Object.keys(payloads), 'text', 'json', 'text'),
   turns: fc.integer({ min: 1, max: 3 }),
   raw: fc.array(fc.constantFrom(...Object.keys(rawUses)), { minLength: 1, maxLength: 3 })
 })
 
-const script = (minLength, maxLength) => ({ async: fc.boolean(), actions: fc.array(action, { minLength, maxLength }) })
+const scriptOf = (names) => (minLength, maxLength) => ({
+  async: fc.boolean(),
+  actions: fc.array(action(names), { minLength, maxLength })
+})
 
-const program = fc.record({
+const program = (script) => fc.record({
   method: fc.constantFrom('GET', 'HEAD', 'POST'),
   hooks: fc.array(fc.record({
     name: fc.constantFrom('onRequest', 'preValidation', 'preHandler'),
@@ -86,8 +90,11 @@ const program = fc.record({
   notFoundHandler: fc.option(fc.record(script(1, 2)), { freq: 2 })
 })
 
-function drawPrograms (seed, count) {
-  return fc.sample(fc.noBias(program), { seed, numRuns: count })
+/** An action is listed again to make it more likely. A reply that is only hijacked would keep its client waiting. */
+const usualActions = [...Object.keys(actions).filter((name) => name !== 'hijackOnly'), 'send', 'wait', 'code']
+
+function drawPrograms (seed, count, actionNames = usualActions) {
+  return fc.sample(fc.noBias(program(scriptOf(actionNames))), { seed, numRuns: count })
 }
 
 /** A request that is passed on before its guards gets those of the not-found handler, for which bare Fastify has no equal. */
@@ -103,7 +110,7 @@ function compile (who, { async, actions: list }, watch) {
   function run (reply, step, from, isLate) {
     for (let at = from; at < list.length; at++) {
       step(list[at].does)
-      if (list[at].does === 'wait') return { waits: turns(list[at].turns), next: at + 1 }
+      if (list[at].does === 'wait') return { waits: watch.wait(list[at].turns), next: at + 1 }
       if (isLate && list[at].does === 'throw') break
       try {
         const ending = actions[list[at].does](reply, list[at], who, watch)
@@ -170,7 +177,7 @@ async function buildProgram (scope, program, mode, watch) {
   const [handler, errorHandler, notFoundHandler] = ['handler', 'errorHandler', 'notFoundHandler'].map((who) => program[who] && compile(who, program[who], watch))
   if (errorHandler) scope.setErrorHandler((_error, _request, reply) => errorHandler(reply))
   if (notFoundHandler) scope.setNotFoundHandler((_request, reply) => notFoundHandler(reply))
-  scope.route({ method: program.method === 'POST' ? 'POST' : 'GET', url: '/app', config: { name: 'app' }, handler: (_request, reply) => handler(reply) })
+  scope.route({ method: program.method === 'POST' ? 'POST' : 'GET', url: '/app', ...mode.routeOptions, config: { name: 'app' }, handler: (_request, reply) => handler(reply) })
 }
 
 module.exports = { drawPrograms, reachingGuards, buildProgram }
