@@ -1,6 +1,10 @@
 import { expectTypeOf } from 'expect-type'
-import Fastify, { type FastifyReply, type FastifyRequest, type onRequestHookHandler, type preHandlerAsyncHookHandler } from 'fastify'
-import middlewarePlugin, { fastifyMiddleware, fromHook, type MiddlewareFunction, type MiddlewareObject, type MiddlewareResponse, type Next } from 'fastify-defer/middleware'
+import Fastify, {
+  type FastifyReply, type FastifyRequest, type onRequestHookHandler, type preHandlerAsyncHookHandler
+} from 'fastify'
+import middlewarePlugin, {
+  fastifyMiddleware, fromHook, type MiddlewareFunction, type MiddlewareObject, type MiddlewareResponse, type Next
+} from 'fastify-defer/middleware'
 
 class Audit {
   readonly store: string[]
@@ -18,7 +22,10 @@ const role: MiddlewareFunction = async (_request, _reply, next, ...roles) => {
   response.payload = { not: 'serialized' }
 }
 
-const guard: MiddlewareFunction = (request, _reply, next) => request.id === '' ? next(new Error('no')) : Promise.resolve(request.id).then(next)
+const guard: MiddlewareFunction = (request, _reply, next) => {
+  if (request.id === '') return next(new Error('no'))
+  return Promise.resolve(request.id).then(next)
+}
 
 const app = Fastify()
 app.register(middlewarePlugin, {
@@ -42,14 +49,20 @@ app.get('/', { config: { name: 'home', middleware: ['web', role], withoutMiddlew
 Fastify({ http2: true }).register(middlewarePlugin, { use: [role] }).useMiddleware('web')
 
 type Post = { Params: { id: string } }
-const owner: MiddlewareFunction<Post> = (request, _reply, next) => next(expectTypeOf(request.params.id).toEqualTypeOf<string>())
+const owner: MiddlewareFunction<Post> = (request, _reply, next) => {
+  expectTypeOf(request.params.id).toEqualTypeOf<string>()
+  return next()
+}
 const views: MiddlewareObject<Post> = { terminate: (request) => request.params.id }
 declare const callbackHook: onRequestHookHandler
 declare const asyncHook: preHandlerAsyncHookHandler
 app.useMiddleware([
   owner, views, fromHook(callbackHook), fromHook(asyncHook),
   fromHook(async (request: FastifyRequest<Post>, reply: FastifyReply) => reply.send(request.params.id)),
-  fromHook<Post>(function (request, _reply, done, ...roles) { done(this.log.info(roles, request.params.id)) })
+  fromHook<Post>(function (request, _reply, done, ...roles) {
+    this.log.info(roles, request.params.id)
+    done()
+  })
 ])
 // @ts-expect-error not a hook
 fromHook('auth')

@@ -21,16 +21,24 @@ export type Next = (refusal?: unknown) => Promise<MiddlewareResponse>
 
 /** `RouteGeneric` is Fastify's own, as in `MiddlewareObject<{ Params: { id: string } }>`. */
 export interface MiddlewareObject<RouteGeneric extends RouteGenericInterface = RouteGenericInterface> {
+  /** Calls `next()` to let the request through, and may then change the response. */
   handle? (request: RequestOf<RouteGeneric>, reply: ReplyOf<RouteGeneric>, next: Next, ...params: string[]): unknown
   /** Runs after the response, as a terminate hook, even if `handle` was not reached. */
   terminate? (request: RequestOf<RouteGeneric>, reply: ReplyOf<RouteGeneric>, ...params: string[]): unknown
 }
 
-export type MiddlewareFunction<RouteGeneric extends RouteGenericInterface = RouteGenericInterface> = NonNullable<MiddlewareObject<RouteGeneric>['handle']>
+export type MiddlewareFunction<RouteGeneric extends RouteGenericInterface = RouteGenericInterface> =
+  NonNullable<MiddlewareObject<RouteGeneric>['handle']>
 
-// Taken from a method so that a hook may declare the narrower types of its own server and route.
+// This is the type of a method, because TypeScript then accepts a hook that declares narrower types for its parameters.
 export type HookFunction<RouteGeneric extends RouteGenericInterface = RouteGenericInterface> = {
-  hook (this: FastifyInstance<any, any, any>, request: RequestOf<RouteGeneric>, reply: ReplyOf<RouteGeneric>, done: (error?: any) => void, ...params: string[]): unknown
+  hook (
+    this: FastifyInstance<any, any, any>,
+    request: RequestOf<RouteGeneric>,
+    reply: ReplyOf<RouteGeneric>,
+    done: (error?: any) => void,
+    ...params: string[]
+  ): unknown
 }['hook']
 
 /** What `fromHook` returns. */
@@ -59,6 +67,7 @@ export interface MiddlewareEdit {
 export interface MiddlewareOptions {
   /** Global middleware, which runs first on every route. A list adds to the inherited ones. */
   use?: readonly MiddlewareEntry[] | MiddlewareEdit
+  /** Names for middleware, which lists can use with parameters, as in `'role:editor'`. */
   aliases?: Readonly<Record<string, Middleware>>
   /** A list defines a group, or redefines it for this scope. */
   groups?: Readonly<Record<string, readonly MiddlewareEntry[] | MiddlewareEdit>>
@@ -91,7 +100,7 @@ export interface RouteFilter {
 export interface ListedRoute {
   method: string
   url: string
-  /** The labels of its middleware in the order in which they run, such as `['auth', 'role:editor']`. */
+  /** The names of its middleware in the order in which they run, such as `['auth', 'role:editor']`. */
   middleware: string[]
 }
 
