@@ -1,9 +1,9 @@
 import type { AnyReply, AnyRequest } from '../../types/core'
 import { replaceHooks, type Hook } from '../fastify/routes'
-import { breakOf } from '../http/breaks'
-import { restoreSocket } from '../http/connection'
-import type { Exchange } from '../http/exchange'
-import type { OnSendDone } from '../http/gate'
+import { breakOf } from '../request/breaks'
+import { restoreSocket } from '../request/connection'
+import type { Exchange } from '../request/exchange'
+import type { OnSendDone } from '../request/interceptor'
 import { nextTurn } from '../support/async'
 import type { HeldResponse, Step } from './held-response'
 

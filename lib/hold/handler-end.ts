@@ -1,4 +1,4 @@
-import type { Exchange } from '../http/exchange'
+import type { Exchange } from '../request/exchange'
 import { nextMicrotask } from '../support/async'
 import { HandlerUnfinished } from '../support/errors'
 

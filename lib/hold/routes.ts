@@ -1,7 +1,7 @@
 import type { AnyReply, AnyRequest } from '../../types/core'
 import { prependHook, type RouteContext } from '../fastify/routes'
 import { forgetError } from '../fastify/seal'
-import { schedulerOf, settingsOf } from '../http/route'
+import { schedulerOf, settingsOf } from '../scope/route'
 import { existingGate, gateOf, holdLast } from './gate'
 
 // The hooks that a route gets at boot if its responses may be held. No other route pays for them.

@@ -2,7 +2,7 @@ import type { AnyReply, AnyRequest } from '../../types/core'
 import { nextMicrotask } from '../support/async'
 import { NoOutcome } from '../support/errors'
 import { observe } from '../support/observe'
-import type { HandlerCall, Handlers } from './handlers'
+import type { HandlerCall, Handlers } from './handler-progress'
 import type { OutcomeWatcher } from './outcome'
 
 export interface HangUpOwner {

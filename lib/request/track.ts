@@ -10,9 +10,9 @@ import { isStream } from '../support/payload'
 import { watchForBreak } from './breaks'
 import { connectionOf, isDisconnected, restoreSocket, unwatch, watch } from './connection'
 import { Exchange, type Request } from './exchange'
-import { follow, onReplyAwaited } from './follow'
-import type { OnSendDone } from './gate'
-import { Route } from './route'
+import { follow, onReplyAwaited } from './wrap-handlers'
+import type { OnSendDone } from './interceptor'
+import { Route } from '../scope/route'
 import { kSlots, newSlots } from './slots'
 
 // One request from top to bottom. Fastify's events go to the request's exchange; an ordinary request without work has none.

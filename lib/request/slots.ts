@@ -1,7 +1,7 @@
 import type { AnyReply, AnyRequest } from '../../types/core'
 import { Owner } from '../deferred/owner'
 import type { Connection } from './connection'
-import type { Route } from './route'
+import type { Route } from '../scope/route'
 
 export const kSlots = Symbol('fastify-defer.slots')
 

@@ -1,9 +1,9 @@
 import type { FastifyInstance } from 'fastify'
-import { addLateCloseHook } from '../fastify/routes'
-import { logProblem } from '../run/report'
-import type { Scheduler } from '../run/scheduler'
-import { Unanswered } from '../support/errors'
-import { onServerClosed } from './hooks'
+import { addLateCloseHook } from './fastify/routes'
+import { logProblem } from './run/report'
+import type { Scheduler } from './run/scheduler'
+import { Unanswered } from './support/errors'
+import { onServerClosed } from './request/track'
 
 /** How long a close may wait for a request before it says so. */
 const PATIENCE = 1_000

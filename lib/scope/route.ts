@@ -6,7 +6,7 @@ import type { Scheduler } from '../run/scheduler'
 import { defaults, routeRules } from '../support/options'
 import { checkOptions, toList } from '../support/validate'
 import { appOf } from './app'
-import { Scoped } from './scope'
+import { Scoped } from './scoped'
 
 export type RouteConfig = RouteContext['config']
 

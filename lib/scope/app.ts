@@ -2,7 +2,7 @@ import type { FastifyInstance, RouteOptions } from 'fastify'
 import { runtimeKeepsHead } from '../fastify/node'
 import { collectContexts, type RouteContext } from '../fastify/routes'
 import { toList } from '../support/validate'
-import { lineage } from './scope'
+import { lineage } from './scoped'
 
 type Use = (contexts: readonly RouteContext[], app: App) => void
 

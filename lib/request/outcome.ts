@@ -8,8 +8,8 @@ import { observe } from '../support/observe'
 import { isNodeStream, isResponse, webStreamOf } from '../support/payload'
 import { breakOf } from './breaks'
 import { wasCutShort } from './connection'
-import type { OnSendDone } from './gate'
-import type { SentStream } from './sent-stream'
+import type { OnSendDone } from './interceptor'
+import type { SentStream } from './sent-streams'
 
 export interface OutcomeListener {
   readonly request: AnyRequest

@@ -3,7 +3,7 @@ import { prependHook, wrapHandlers, type ErrorHandler, type Hook, type RouteCont
 import { isThenable } from '../support/async'
 import { isNodeStream } from '../support/payload'
 import { Exchange, type Request } from './exchange'
-import { hasOtherSendHooks } from './send-hooks'
+import { hasOtherSendHooks } from '../scope/send-hooks'
 import { kSlots } from './slots'
 
 // What no hook shows: how a handler ends, and a response that has yet to reach our `onSend` hook. Nothing here alters either.
