@@ -18,34 +18,44 @@ export interface LocalJobOwner {
   readonly scheduler: Scheduler
   /** An async context that belongs to no request. */
   readonly context: AsyncResource
-  /** The job wants a slot, in which to call `attempt`. */
+  /** The job asks for a slot, in which the owner calls `attempt`. */
   onDue (local: LocalJob): void
-  /** There is no record of a job that was replaced. */
+  /** A job that was cancelled or replaced leaves no record. */
   onEnded (local: LocalJob, record: Finished | undefined): void
 }
 
-/** BullMQ's own formula. */
+/** The wait after a failed attempt, by the formula that BullMQ uses. */
 function backoffAfter (attempt: number, { backoff }: Job): number {
-  return backoff.type === 'fixed' || backoff.delay === 0 ? backoff.delay : Math.min(backoff.delay * 2 ** (attempt - 1), MAX_WAIT)
+  // After enough attempts the factor is Infinity, and zero times that is NaN.
+  if (backoff.type === 'fixed' || backoff.delay === 0) return backoff.delay
+  return Math.min(backoff.delay * 2 ** (attempt - 1), MAX_WAIT)
 }
 
-/** The same origin, which no longer keeps its request in memory. Once that has gone, reports get a summary of it. */
-function weakened ({ request, ...rest }: Origin): Origin {
+/** A copy of the origin that does not keep its request in memory. Once the request is gone, it gives a summary. */
+function withWeakRequest ({ request, ...rest }: Origin): Origin {
   if (request === undefined) return rest
-  const [reference, summary] = [new WeakRef(request), { id: request.id, method: request.method, url: request.url, log: request.log }]
-  return { ...rest, get request () { return reference.deref() ?? summary as AnyRequest } }
+  const reference = new WeakRef(request)
+  const summary = { id: request.id, method: request.method, url: request.url, log: request.log } as AnyRequest
+  return {
+    ...rest,
+    get request () {
+      return reference.deref() ?? summary
+    }
+  }
 }
 
-/** One job in this process, from its delay through its attempts to its verdict. */
+/** One job in this process, from its delay through its attempts to its end. */
 export class LocalJob implements Unfinished {
   readonly job: Job
   state: 'waiting' | 'running' | 'ended' = 'waiting'
+  /** The number of attempts that have begun. */
   attempts = 0
+  /** The reason for the last failure. */
   error: string | undefined
-  /** That of the last failure, with its causes. */
+  /** The stack of the last failure, with its causes. */
   stack: string | undefined
   dueAt = 0
-  /** Later jobs have higher ones. */
+  /** Grows with each dispatch. */
   readonly order: number
   origin: Origin
 
@@ -53,27 +63,38 @@ export class LocalJob implements Unfinished {
   readonly #timeout: number
   readonly #owner: LocalJobOwner
   readonly #link: Link<Unfinished>
+  /** The async context of its attempts. It is the request's until the job has to wait. */
   #context = new AsyncResource('fastify-defer')
   /** Ends the request's wait for this job. */
-  #letGo: (() => void) | undefined
+  #releaseRequest: (() => void) | undefined
   #timer: NodeJS.Timeout | undefined
   #attempt: Attempt | undefined
 
-  constructor (job: Job, definition: JobDefinition & { handler: JobHandler }, origin: Origin, owner: LocalJobOwner, order: number, letGo: (() => void) | undefined) {
+  constructor (
+    job: Job,
+    definition: JobDefinition & { handler: JobHandler },
+    origin: Origin,
+    owner: LocalJobOwner,
+    order: number,
+    releaseRequest: () => void
+  ) {
     this.job = job
     this.order = order
     this.#handler = definition.handler
     this.#timeout = job.options.timeout ?? definition.timeout ?? origin.settings.timeout!
     this.origin = origin
     this.#owner = owner
-    this.#letGo = letGo
+    this.#releaseRequest = releaseRequest
     this.#link = owner.scheduler.track(this)
   }
 
   get record (): JobRecord<string, string> {
-    return { id: this.job.id, name: this.job.name, state: this.state as 'waiting' | 'running', attempts: this.attempts, result: undefined, error: this.error }
+    const { id, name } = this.job
+    const state = this.state === 'running' ? 'running' : 'waiting'
+    return { id, name, state, attempts: this.attempts, result: undefined, error: this.error }
   }
 
+  /** Has the job come due after `ms`, unless the app will have closed by then. */
   wait (ms: number): void {
     this.state = 'waiting'
     this.dueAt = Date.now() + ms
@@ -81,43 +102,59 @@ export class LocalJob implements Unfinished {
     if (ms === 0) return this.#owner.onDue(this)
 
     // A serverless host would freeze the job with the process, so there a short wait is still the request's.
-    const { isServerless, settings: { timeout } } = this.origin
-    if (isServerless !== true || ms > (timeout || Infinity)) this.#leaveRequest()
+    const longestWait = this.origin.settings.timeout || Infinity
+    const staysWithRequest = this.origin.isServerless === true && ms <= longestWait
+    if (!staysWithRequest) this.#leaveRequest()
     this.#context.runInAsyncScope(this.#sleep, this, ms)
   }
 
-  /** Resolves when the slot is free again. */
+  /** Runs one attempt. Resolves when its slot is free again. */
   attempt (): Promise<void> {
-    const { job } = this
-    const origin = this.origin
     this.state = 'running'
+    this.attempts++
+    const { id, name, json, maxResultBytes } = this.job
     return this.#context.runInAsyncScope(() => {
-      this.#attempt = new Attempt({ ...job, handler: this.#handler, payload: fromJson(job.json), attempt: ++this.attempts, origin, timeout: this.#timeout })
+      this.#attempt = new Attempt({
+        handler: this.#handler,
+        name,
+        id,
+        payload: fromJson(json),
+        attempt: this.attempts,
+        maxResultBytes,
+        origin: this.origin,
+        timeout: this.#timeout
+      })
       return this.#attempt.result.then((kept) => this.#complete(kept), (error) => this.#onFailed(error))
     })
   }
 
+  /** Called when a shutdown gives up on the job. */
   abandon (): void {
     const reason = new Abandoned()
     this.#lose('abandoned', reason)
     this.#attempt?.abandon(reason)
   }
 
-  /** It is cancelled, or a later job has taken its place. */
+  /** Ends a job that is cancelled, or whose place a later job has taken. */
   skip (): void {
     this.#owner.scheduler.stats.skipped++
     this.#end(undefined)
   }
 
+  /** A wait that is too long for one timer takes several. */
   #sleep (ms: number): void {
-    this.#timer = setTimeout(() => ms > MAX_DELAY ? this.#sleep(ms - MAX_DELAY) : this.#owner.onDue(this), Math.min(ms, MAX_DELAY))
+    this.#timer = ms > MAX_DELAY
+      ? setTimeout(() => this.#sleep(ms - MAX_DELAY), MAX_DELAY)
+      : setTimeout(() => this.#owner.onDue(this), ms)
   }
 
+  /** Lets the request finish, and drops every reference that would keep it in memory. */
   #leaveRequest (): void {
-    this.origin = weakened(this.origin)
+    this.origin = withWeakRequest(this.origin)
     this.#context = this.#owner.context
-    this.#letGo?.()
-    this.#letGo = this.#attempt = undefined
+    this.#releaseRequest?.()
+    this.#releaseRequest = undefined
+    this.#attempt = undefined
   }
 
   #complete (kept: Kept | undefined): void {
@@ -130,7 +167,8 @@ export class LocalJob implements Unfinished {
   #onFailed (error: unknown): void {
     if (this.state === 'ended') return
     const { job, attempts } = this
-    if (attempts === job.attempts || isUnrecoverable(error)) return this.#lose('failed', error)
+    const wasLast = attempts === job.attempts || isUnrecoverable(error)
+    if (wasLast) return this.#lose('failed', error)
     this.#noteFailure(error)
     logRetry(this.origin, error, { job: job.name, jobId: job.id }, attempts)
     this.wait(backoffAfter(attempts, job))
@@ -144,15 +182,17 @@ export class LocalJob implements Unfinished {
 
   #lose (loss: Loss, error: unknown): void {
     this.#noteFailure(error)
-    this.#owner.scheduler.lose(loss, error, labelOfJob(this.job, this.attempts, { function: functionName(this.#handler) }), this.origin, this.origin.settings.onError)
+    const label = labelOfJob(this.job, this.attempts, { function: functionName(this.#handler) })
+    this.#owner.scheduler.lose(loss, error, label, this.origin, this.origin.settings.onError)
     this.#end('failed')
   }
 
   #end (state: Finished['state'] | undefined, result?: string): void {
     this.state = 'ended'
     clearTimeout(this.#timer)
-    this.#owner.onEnded(this, state && { ...this.record, state, result })
-    this.#letGo?.()
+    const record = state === undefined ? undefined : { ...this.record, state, result }
+    this.#owner.onEnded(this, record)
+    this.#releaseRequest?.()
     this.#owner.scheduler.untrack(this.#link)
   }
 }
