@@ -9,10 +9,12 @@ const { needsPostgres, stoppedPostgres } = require('../helpers/postgres')
 const { assertRecovers, jobIn, journal, queueApp, shop, startWorker } = require('../helpers/queue')
 const { needsRedis, stoppedRedis } = require('../helpers/redis')
 
-for (const [name, needs, stoppedServer] of [['Redis', needsRedis, stoppedRedis], ['PostgreSQL', needsPostgres, stoppedPostgres]]) {
+const servers = [['Redis', needsRedis, stoppedRedis], ['PostgreSQL', needsPostgres, stoppedPostgres]]
+
+for (const [name, needs, stoppedServer] of servers) {
   const startServer = async (t) => (await stoppedServer(t)).start()
 
-  test(`on ${name}, when the app is killed under load, every acknowledged job runs and no failed request left one`, needs, async (t) => {
+  test(`on ${name}, an app killed under load leaves the jobs of its successes, and no others`, needs, async (t) => {
     const { url: connection } = await startServer(t)
     const { child, message: url } = await startFixture(t, 'durable-app.js', [connection, 20_000])
     const acknowledged = []
@@ -50,18 +52,24 @@ for (const [name, needs, stoppedServer] of [['Redis', needsRedis, stoppedRedis],
     const { url: connection } = await startServer(t)
     const workerOptions = { lockDuration: 2_000, stalledInterval: 100 }
     const app = await shop(t, connection, { enqueueTimeout: 20_000 })
-    const ids = await Promise.all([1, 3, 10].map((attempts) => app.dispatch('work', attempts, { attempts, backoff: 0 })))
+    const dispatchWith = (attempts) => app.dispatch('work', attempts, { attempts, backoff: 0 })
+    const [once, thrice, often] = await Promise.all([1, 3, 10].map(dispatchWith))
+    const crashingOptions = JSON.stringify({ workerOptions, concurrency: 3 })
     for (let crash = 0; crash < 2; crash++) {
-      const { child } = startNode(t, ['test/fixtures/stuck-worker.js', connection, JSON.stringify({ workerOptions, concurrency: 3 })])
+      const { child } = startNode(t, ['test/fixtures/stuck-worker.js', connection, crashingOptions])
       await printed(child, /(started.*){3}/s)
       child.kill('SIGKILL')
     }
-    const work = (attempts, { attempt }) => { if (attempt < 4) throw new Error(`attempt ${attempt} of ${attempts}`) }
+    function work (attempts, { attempt }) {
+      if (attempt < 4) throw new Error(`attempt ${attempt} of ${attempts}`)
+    }
     const { reports } = await startWorker(t, { jobs: { work }, connection, workerOptions })
-    t.match(await Promise.all(['failed', 'failed', 'completed'].map((state, at) => jobIn(app, ids[at].id, state))), [
-      { attempts: 2, error: /died or lost its lock in this job 2 times.*lockDuration/ }, { attempts: 3, error: 'attempt 3 of 3' }, { attempts: 4 }
-    ])
-    t.strictSame((await reports.until(2)).map(({ error }) => error.code).sort(), ['FST_DEFER_WORKER_CRASHED', undefined])
+    const crashed = /died or lost its lock in this job 2 times.*lockDuration/
+    t.match(await jobIn(app, once.id, 'failed'), { attempts: 2, error: crashed })
+    t.match(await jobIn(app, thrice.id, 'failed'), { attempts: 3, error: 'attempt 3 of 3' })
+    t.match(await jobIn(app, often.id, 'completed'), { attempts: 4 })
+    const codes = (await reports.until(2)).map(({ error }) => error.code)
+    t.strictSame(codes.sort(), ['FST_DEFER_WORKER_CRASHED', undefined])
   })
 
   test(`on ${name}, a stuck job goes back to the queue when its worker closes`, needs, async (t) => {
@@ -72,10 +80,11 @@ for (const [name, needs, stoppedServer] of [['Redis', needsRedis, stoppedRedis],
     const { id } = await app.dispatch('work')
     await started
     child.kill('SIGTERM')
-    t.match([await exited, await app.getJob(id)], [{ code: 0, stderr: /FST_DEFER_ABANDONED/ }, { state: 'waiting', attempts: 0 }])
+    t.match(await exited, { code: 0, stderr: /FST_DEFER_ABANDONED/ })
+    t.match(await app.getJob(id), { state: 'waiting', attempts: 0 })
   })
 
-  test(`on ${name}, a worker that waits for a delayed job closes in silence, and its process ends`, needs, async (t) => {
+  test(`on ${name}, a worker that waits for a delayed job closes in silence, and exits`, needs, async (t) => {
     const { url: connection } = await startServer(t)
     const app = await shop(t, connection, { enqueueTimeout: 20_000 })
     await app.dispatch('work', {}, { delay: 86_400_000 })
@@ -85,7 +94,7 @@ for (const [name, needs, stoppedServer] of [['Redis', needsRedis, stoppedRedis],
     t.match(await exited, { code: 0, stderr: /^\[info\] fastify-defer: a worker has started.*\n$/ })
   })
 
-  test(`on ${name}, a worker that waits for a delayed job takes new ones after the server's restart`, needs, async (t) => {
+  test(`on ${name}, a worker that awaits a delayed job takes new ones after a server restart`, needs, async (t) => {
     const server = await startServer(t)
     const app = await shop(t, server.url, { enqueueTimeout: 20_000 })
     await app.dispatch('work', {}, { delay: 86_400_000 })

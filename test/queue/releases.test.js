@@ -165,22 +165,50 @@ for (const [store, needsServer, , connect] of [onRedis, onPostgres]) {
 test('a peer that is missing or too old fails the boot and says what to install', async (t) => {
   const load = Module._load
   t.teardown(() => { Module._load = load })
-  for (const [name, version, connection] of [['bullmq', '5.70.1', 'redis'], ['bullmq', '6.6.9', 'postgres'], ['ioredis', '4.28.5', 'redis'], ['pg', '8.9.0', 'postgres']]) {
+  const tooOld = [
+    ['bullmq', '5.70.1', 'redis'],
+    ['bullmq', '6.6.9', 'postgres'],
+    ['ioredis', '4.28.5', 'redis'],
+    ['pg', '8.9.0', 'postgres']
+  ]
+  for (const [name, version, connection] of tooOld) {
     Module._load = (id, ...rest) => id === `${name}/package.json` ? { version } : load.call(Module, id, ...rest)
-    await t.rejects(shop(t, `${connection}://127.0.0.1:1`), { code: 'FST_DEFER_MISSING_PEER', message: new RegExp(`${version} is installed.*npm install ${name}@latest`) })
+    await t.rejects(shop(t, `${connection}://127.0.0.1:1`), {
+      code: 'FST_DEFER_MISSING_PEER',
+      message: new RegExp(`${version} is installed.*npm install ${name}@latest`)
+    })
   }
   Module._load = (id, ...rest) => load.call(Module, id === 'pg' ? 'not-installed' : id, ...rest)
-  await t.rejects(shop(t, 'postgres://127.0.0.1:1'), { code: 'FST_DEFER_MISSING_PEER', message: /package pg.*npm install bullmq pg/ })
+  await t.rejects(shop(t, 'postgres://127.0.0.1:1'), {
+    code: 'FST_DEFER_MISSING_PEER',
+    message: /package pg.*npm install bullmq pg/
+  })
 })
 
 test('an esbuild bundle holds BullMQ, and stores a job with no node_modules in reach', needsRedis, async (t) => {
   const { url } = await startRedis(t)
   const [entry, bundle] = ['entry.js', 'bundle.js'].map((name) => join(t.testdirName, name))
-  t.testdir({ 'alone.js': "const Module = require('module'), load = Module._load; Module._load = (id, ...rest) => Module.isBuiltin(id) || id.startsWith('/') ? load(id, ...rest) : load('out-of-reach')" })
+  t.testdir({
+    'alone.js': `
+      const Module = require('module')
+      const load = Module._load
+      Module._load = (id, ...rest) => {
+        const isInReach = Module.isBuiltin(id) || id.startsWith('/')
+        return isInReach ? load(id, ...rest) : load('out-of-reach')
+      }`
+  })
   writeFileSync(entry, `
-    const app = require('fastify')().register(require('${root}/dist')).register(require('${root}/dist/lib/queue'), { jobs: { work () {} }, connection: '${url}' })
-    app.ready().then(() => app.dispatch('work', {}, { id: 'bundled' })).then(({ id }) => app.getJob(id)).then(({ state }) => app.close(() => console.log(state)))`)
+    const app = require('fastify')()
+    app.register(require('${root}/dist'))
+    app.register(require('${root}/dist/lib/queue'), { jobs: { work () {} }, connection: '${url}' })
+    app.ready().then(async () => {
+      const { id } = await app.dispatch('work', {}, { id: 'bundled' })
+      const { state } = await app.getJob(id)
+      await app.close()
+      console.log(state)
+    })`)
   buildSync({ entryPoints: [entry], outfile: bundle, bundle: true, platform: 'node' })
   t.match(readFileSync(bundle, 'utf8').includes('node_modules/bullmq/'), true)
-  t.match(await startNode(t, ['--require', join(t.testdirName, 'alone.js'), bundle]).exited, { code: 0, stdout: 'waiting\n' })
+  const { exited } = startNode(t, ['--require', join(t.testdirName, 'alone.js'), bundle])
+  t.match(await exited, { code: 0, stdout: 'waiting\n' })
 })

@@ -11,6 +11,14 @@ const { needsRedis, startRedis } = require('../helpers/redis')
 
 const add = (queue, payload, options) => queue.add('work', { v: 1, payload }, options)
 
+/** A handler that opens the latch `started` with its signal, and then waits for `finish`. */
+function workThatWaits (started, finish) {
+  return function work (_payload, { signal }) {
+    started.open(signal)
+    return finish
+  }
+}
+
 test('two workers share a queue, and each job runs once', needsRedis, async (t) => {
   const redis = await startRedis(t)
   const ran = journal()
@@ -35,7 +43,8 @@ test('a job that was stored in format version 1 runs', needsRedis, async (t) => 
   t.teardown(() => client.disconnect())
   for (const command of storedV1.commands) await client.call(...command)
   const ran = latch()
-  await startWorker(t, { jobs: { sendReceipt: (payload, { id, attempt }) => ran.open({ payload, id, attempt }) }, connection: redis.url })
+  const sendReceipt = (payload, { id, attempt }) => ran.open({ payload, id, attempt })
+  await startWorker(t, { jobs: { sendReceipt }, connection: redis.url })
   t.strictSame(await ran, storedV1.expected)
 })
 
@@ -44,8 +53,13 @@ test('a job with an unknown name or format fails at once, visibly, and is kept w
   const queue = inspectQueue(t, redis)
   const stored = [['renamed', { v: 1, payload: 1 }], ['work', { v: 2, body: 2 }], ['work', { foreign: true }]]
   for (const [name, data] of stored) await queue.add(name, data, { attempts: 3 })
-  const { reports, logs } = await startWorker(t, { jobs: { work: () => t.fail('must not run') }, connection: redis.url })
-  t.strictSame((await reports.until(3)).map(({ name, error }) => [name, error.code]), [['renamed', 'FST_DEFER_UNKNOWN_JOB'], ['work', 'FST_DEFER_UNKNOWN_FORMAT'], ['work', 'FST_DEFER_UNKNOWN_FORMAT']])
+  const work = () => t.fail('must not run')
+  const { reports, logs } = await startWorker(t, { jobs: { work }, connection: redis.url })
+  t.strictSame((await reports.until(3)).map(({ name, error }) => [name, error.code]), [
+    ['renamed', 'FST_DEFER_UNKNOWN_JOB'],
+    ['work', 'FST_DEFER_UNKNOWN_FORMAT'],
+    ['work', 'FST_DEFER_UNKNOWN_FORMAT']
+  ])
   t.strictSame(logs.entries.map(({ level, msg }) => `${level} ${msg}`), Array(3).fill('error job failed'))
   const failed = (await queue.getFailed()).sort((a, b) => a.id - b.id)
   t.strictSame(failed.map(({ name, data }) => [name, data]), stored)
@@ -53,7 +67,8 @@ test('a job with an unknown name or format fails at once, visibly, and is kept w
   t.match(failed[2].failedReason, /another BullMQ client.*{ v: 1, payload }/)
   t.strictSame(reports.entries.map(({ job }) => job.payload), [1, stored[1][1], stored[2][1]])
   const { deferQueue } = await shop(t, redis.url)
-  t.equal(await deferQueue.retry((await deferQueue.list({ state: 'failed' }))[0].id), true, 'under the id that BullMQ gave it')
+  const [listed] = await deferQueue.list({ state: 'failed' })
+  t.equal(await deferQueue.retry(listed.id), true, 'it can be retried under the id that BullMQ gave it')
 })
 
 test('retention is bounded, by default and through workerOptions', needsRedis, async (t) => {
@@ -65,7 +80,8 @@ test('retention is bounded, by default and through workerOptions', needsRedis, a
     ran.add(at)
     if (at < 5) throw new Error('no')
   }
-  const { worker } = await startWorker(t, { jobs: { work }, connection: redis.url, workerOptions: { removeOnFail: { count: 2 }, concurrency: 5 } })
+  const workerOptions = { removeOnFail: { count: 2 }, concurrency: 5 }
+  const { worker } = await startWorker(t, { jobs: { work }, connection: redis.url, workerOptions })
   await ran.until(1010)
   await worker.close()
   t.strictSame(await queue.getJobCounts('completed', 'failed', 'active'), { completed: 1000, failed: 2, active: 0 })
@@ -75,7 +91,8 @@ test('close waits for the running job and takes no other', needsRedis, async (t)
   const redis = await startRedis(t)
   const queue = inspectQueue(t, redis)
   const [started, finish] = [latch(), latch()]
-  const { worker } = await startWorker(t, { jobs: { work: () => started.open() ?? finish }, connection: redis.url, concurrency: 2 })
+  const work = workThatWaits(started, finish)
+  const { worker } = await startWorker(t, { jobs: { work }, connection: redis.url, concurrency: 2 })
   await add(queue)
   await started
   const client = new Redis(redis.url)
@@ -85,7 +102,8 @@ test('close waits for the running job and takes no other', needsRedis, async (t)
   t.equal(worker.close(), closed)
   // The fetch that was already under way gets this job, which has to come back.
   const { id } = await add(queue)
-  await askUntil(async () => (await queue.getJob(id)).attemptsStarted === 1 && await queue.getJobState(id) === 'waiting')
+  await askUntil(async () => (await queue.getJob(id)).attemptsStarted === 1)
+  await askUntil(async () => await queue.getJobState(id) === 'waiting')
   finish.open()
   await closed
   t.strictSame(await queue.getJobCounts('completed', 'waiting', 'active'), { completed: 1, waiting: 1, active: 0 })
@@ -94,7 +112,8 @@ test('close waits for the running job and takes no other', needsRedis, async (t)
 test('after shutdownTimeout a job is aborted, reported and handed to the next worker', needsRedis, async (t) => {
   const redis = await startRedis(t)
   const started = latch()
-  const { worker, reports } = await startWorker(t, { jobs: { work: (_payload, { signal }) => started.open(signal) ?? never() }, connection: redis.url, shutdownTimeout: 10 })
+  const work = workThatWaits(started, never())
+  const { worker, reports } = await startWorker(t, { jobs: { work }, connection: redis.url, shutdownTimeout: 10 })
   await add(inspectQueue(t, redis), {}, { attempts: 1 })
   const signal = await started
   await worker.close()
@@ -137,19 +156,29 @@ test('a connection that is undefined, as an unset variable is, is refused', asyn
 
 test('workerOptions that BullMQ refuses leave no connection open', needsRedis, async (t) => {
   const { url: connection } = await startRedis(t)
-  await t.rejects(createWorker({ jobs: {}, connection, workerOptions: { stalledInterval: 0 } }), { code: 'FST_DEFER_INVALID_OPTION', message: /stalledInterval/ })
+  const creating = createWorker({ jobs: {}, connection, workerOptions: { stalledInterval: 0 } })
+  await t.rejects(creating, { code: 'FST_DEFER_INVALID_OPTION', message: /stalledInterval/ })
 })
 
-for (const store of ['process', 'Redis']) {
-  test(`the queue example runs in ${store}: a repeated webhook runs once, and a report is polled`, store === 'Redis' ? needsRedis : {}, async (t) => {
-    const variables = ['PORT=0', ...(store === 'Redis' ? [`QUEUE_URL=${(await startRedis(t)).url}`] : [])]
-    const processes = (store === 'Redis' ? [['WORKER=0'], ['WORKER=1']] : [[]]).map((more) => startNode(t, ['--require', 'tsx/cjs', 'examples/queue/app.ts'], [...variables, ...more]))
+for (const [where, needs] of [['in process', {}], ['on Redis', needsRedis]]) {
+  test(`the queue example runs ${where}: a repeated webhook runs once, and a report is polled`, needs, async (t) => {
+    const runExample = (args, variables) => startNode(t, ['--require', 'tsx/cjs', ...args], variables)
+    const startApp = (...variables) => runExample(['examples/queue/app.ts'], ['PORT=0', ...variables])
+    const redis = where === 'on Redis' ? await startRedis(t) : undefined
+    // The first process takes the requests, and the last one runs the jobs.
+    const processes = redis === undefined
+      ? [startApp()]
+      : [startApp(`QUEUE_URL=${redis.url}`, 'WORKER=0'), startApp(`QUEUE_URL=${redis.url}`, 'WORKER=1')]
     const [[url]] = await Promise.all(processes.map(({ child }) => printed(child, /http:\S+(?=\n)/)))
-    const client = await startNode(t, ['--require', 'tsx/cjs', 'examples/queue/client.ts', url]).exited
-    t.match(client, { code: 0, stdout: /delivery 1: 204.*delivery 2: 204.*202.*completed {"month":"2026-11","orders":1}/s })
+
+    const client = await runExample(['examples/queue/client.ts', url]).exited
+    t.equal(client.code, 0)
+    t.match(client.stdout, /delivery 1: 204.*delivery 2: 204.*202.*completed {"month":"2026-11","orders":1}/s)
+
     for (const { child } of processes) child.kill('SIGTERM')
     const ends = await Promise.all(processes.map(({ exited }) => exited))
-    t.strictSame([ends.map(({ code }) => code), ends.at(-1).stdout.match(/receipt sent.*/g)], [processes.map(() => 0), ['receipt sent for order 42 on attempt 1']])
+    for (const { code } of ends) t.equal(code, 0)
+    t.strictSame(ends.at(-1).stdout.match(/receipt sent.*/g), ['receipt sent for order 42 on attempt 1'])
   })
 }
 
@@ -158,12 +187,13 @@ test('a job without a timeout that runs for ten minutes gets one warning', needs
   const [started, finish, checks] = [latch(), latch(), journal()]
   const { setTimeout } = global
   t.capture(global, 'setTimeout', (fn, ms, ...args) => ms === 5_000 ? checks.add(fn) : setTimeout(fn, ms, ...args))
-  const { logs } = await startWorker(t, { jobs: { work: () => started.open() ?? finish }, connection: redis.url })
+  const { logs } = await startWorker(t, { jobs: { work: workThatWaits(started, finish) }, connection: redis.url })
   await add(inspectQueue(t, redis))
   await started
   const { restore } = t.capture(Date, 'now', ((now) => () => now + 601_000)(Date.now()))
   for (const round of [1, 2]) (await checks.until(round)).at(-1)()
   await checks.until(3)
-  finish.open(restore())
+  restore()
+  finish.open()
   t.match(logs.entries, { length: 1, 0: { level: 'warn', job: 'work', msg: /has run for 10 minutes/ } })
 })
