@@ -13,6 +13,7 @@ app.register(queuePlugin, { jobs, connection: process.env.QUEUE_URL, worker: pro
 // A payment provider may deliver an event twice. Its id makes that harmless.
 app.post<{ Body: { eventId: string, orderId: string } }>('/webhooks/paid', async (request, reply) => {
   request.dispatch('sendReceipt', { orderId: request.body.orderId }, { id: `paid:${request.body.eventId}` })
+  request.dispatch('shipOrder', { orderId: request.body.orderId }, { id: `ship:${request.body.orderId}` })
   return reply.code(204).send()
 })
 
@@ -25,6 +26,26 @@ app.get<{ Params: { id: string } }>('/jobs/:id', async (request, reply) => {
   const job = await app.getJob(request.params.id)
   return job?.name === 'buildReport' ? { state: job.state, result: job.result } : reply.callNotFound()
 })
+
+// A job's payload and stack are for operators only. Put your own authentication in the place of this key.
+app.register(async function operatorRoutes (admin) {
+  const adminKey = process.env.ADMIN_KEY ?? 'example'
+  admin.addHook('onRequest', async (request, reply) => {
+    if (request.headers['x-admin-key'] !== adminKey) return reply.code(401).send()
+  })
+
+  admin.get('/failed-jobs', () => app.deferQueue.list({ state: 'failed' }))
+
+  admin.get<{ Params: { id: string } }>('/jobs/:id', async (request, reply) => {
+    const job = await app.deferQueue.inspect(request.params.id)
+    return job ?? reply.callNotFound()
+  })
+
+  admin.post<{ Params: { id: string } }>('/jobs/:id/retry', async (request, reply) => {
+    const wasFailed = await app.deferQueue.retry(request.params.id)
+    return reply.code(wasFailed ? 202 : 409).send()
+  })
+}, { prefix: '/admin' })
 
 for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => app.close())
 
