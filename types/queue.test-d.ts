@@ -1,6 +1,6 @@
 import { expectTypeOf } from 'expect-type'
 import Fastify, { type FastifyInstance } from 'fastify'
-import { Client } from 'pg'
+import { Client, type ClientConfig } from 'pg'
 import queuePlugin, { createWorker, dispatch, fastifyQueue, type JobContext, type JobHandle, type Worker } from 'fastify-defer/queue'
 
 const jobs = {
@@ -44,6 +44,8 @@ app.dispatchedJobs().map((job) => job.name === 'resize' && expectTypeOf(job.payl
 
 expectTypeOf(createWorker({ jobs, connection: 'redis://localhost', log: console })).toEqualTypeOf<Promise<Worker>>()
 createWorker({ jobs, connection: process.env.QUEUE_URL })
+createWorker({ jobs, connection: { connectionString: process.env.DATABASE_URL, ssl: { ca: process.env.DATABASE_CA } } })
+createWorker({ jobs, connection: { host: 'localhost', user: 'app', database: 'shop' } satisfies ClientConfig })
 // @ts-expect-error a worker needs a connection
 createWorker({ jobs })
 createWorker({ jobs, connection: 'redis://localhost', workerOptions: { removeOnComplete: true, removeOnFail: 100 } })

@@ -114,7 +114,12 @@ export interface DispatchedJob<Name extends string = string, Payload = unknown> 
   options: AppDispatchOptions
 }
 
-/** A `redis://`, `rediss://`, `postgres://` or `postgresql://` URL, ioredis options, or an ioredis `Redis` or `Cluster`. */
+/**
+ * For PostgreSQL: a `postgres://` or `postgresql://` URL, or pg's options. Those are `{ connectionString, ssl }`,
+ * or have `user` and `database`.
+ *
+ * For Redis: a `redis://` or `rediss://` URL, ioredis options, or an ioredis `Redis` or `Cluster`.
+ */
 export type Connection = string | object
 
 export interface QueueOptions {
