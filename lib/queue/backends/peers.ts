@@ -51,7 +51,9 @@ function versionOfPg (): string | undefined {
 /** Returns the module, or throws an error that says what to install. */
 function check (peer: Peer, toInstall: string, loaded: Loaded): any {
   const earliest = EARLIEST_VERSIONS[peer]
-  if ('cause' in loaded) throw Object.assign(new MissingPeer(peer, earliest, 'it could not be loaded', toInstall), loaded)
+  if ('cause' in loaded) {
+    throw Object.assign(new MissingPeer(peer, earliest, 'it could not be loaded', toInstall), loaded)
+  }
 
   const { module, version } = loaded
   const isTooOld = version !== undefined && version.localeCompare(earliest, 'en', { numeric: true }) < 0

@@ -3,20 +3,30 @@ import type { Backend, NewJob } from '../backend'
 import { openQueue } from './adapter'
 import { SCHEMA } from './schema'
 
-const types = ['text', 'text', 'text', 'jsonb', 'jsonb', 'integer', 'bigint', 'bigint', 'integer', 'text', 'text', 'text', 'text', 'text', 'boolean']
+/** Those of BullMQ's function `add_job`. */
+const PARAMETER_TYPES = [
+  'text', 'text', 'text', 'jsonb', 'jsonb', 'integer', 'bigint', 'bigint', 'integer',
+  'text', 'text', 'text', 'text', 'text', 'boolean'
+]
 
-const KNOWN = 'SELECTadd_job($1,$2,$3,$4::jsonb,$5::jsonb,$6,$7,$8,$9,$10,$11,$12,$13,$14,$15)ASid;'
+/** BullMQ's statement for adding a job, without its comments and white space. */
+const KNOWN_STATEMENT = 'SELECTadd_job($1,$2,$3,$4::jsonb,$5::jsonb,$6,$7,$8,$9,$10,$11,$12,$13,$14,$15)ASid;'
+
+type Values = readonly unknown[]
 
 export interface Addition {
   readonly text: string
   readonly values: Array<string | null>
 }
 
-/** Has BullMQ say how it would add jobs, so that we can send that ourselves: many at once, or on the app's own connection. */
+/**
+ * Has BullMQ say how it would add jobs, without sending anything.
+ * We can then send that ourselves, for many jobs at once or on the app's own connection.
+ */
 export class AddStatements {
   readonly #queue: Queue
   /** By job id, the values of the statements that BullMQ has just asked for. */
-  readonly #asked = new Map<unknown, Array<readonly unknown[]>>()
+  readonly #recorded = new Map<unknown, Values[]>()
 
   constructor (backend: Backend, telemetry: Telemetry | undefined) {
     this.#queue = openQueue(backend, async (text, values) => this.#record(text, values!), telemetry)
@@ -24,21 +34,33 @@ export class AddStatements {
 
   /** One statement that adds them in order. Missing if BullMQ's own is not the one that we know. */
   async for (jobs: readonly NewJob[]): Promise<Addition | undefined> {
-    const all = await Promise.all(jobs.map(async ({ name, data, opts, inContext }) => {
-      await inContext(() => this.#queue.add(name, data, opts))
-      const asked = this.#asked.get(opts.jobId)
-      if (asked?.length === 1) this.#asked.delete(opts.jobId)
-      return asked?.shift()
-    }))
-    if (all.includes(undefined)) return
-    // As text, a value means the same to every database library.
-    const calls = all.map((_, job) => `${SCHEMA}.add_job(${types.map((type, at) => `$${job * types.length + at + 1}::text::${type}`).join(', ')})`)
-    return { text: `SELECT ${calls.join(', ')}`, values: all.flat().map((value) => value === null ? null : String(value)) }
+    const valuesByJob = await Promise.all(jobs.map((job) => this.#valuesOf(job)))
+    if (valuesByJob.includes(undefined)) return undefined
+    return {
+      text: `SELECT ${jobs.map((_job, index) => callOfAddJob(index)).join(', ')}`,
+      values: valuesByJob.flat().map((value) => value === null ? null : String(value))
+    }
   }
 
-  #record (text: string, values: readonly unknown[]): { rows: any[], rowCount: number } {
+  async #valuesOf ({ name, data, opts, inContext }: NewJob): Promise<Values | undefined> {
+    await inContext(() => this.#queue.add(name, data, opts))
+    const recorded = this.#recorded.get(opts.jobId)
+    if (recorded?.length === 1) this.#recorded.delete(opts.jobId)
+    return recorded?.shift()
+  }
+
+  /** Answers as the server would, with the job's id. */
+  #record (text: string, values: Values): { rows: any[], rowCount: number } {
     const [, id] = values
-    if (text.replace(/--.*|\s/g, '') === KNOWN) this.#asked.set(id, [...this.#asked.get(id) ?? [], values])
+    const isKnown = text.replace(/--.*|\s/g, '') === KNOWN_STATEMENT
+    if (isKnown) this.#recorded.set(id, [...this.#recorded.get(id) ?? [], values])
     return { rows: [{ id }], rowCount: 1 }
   }
+}
+
+/** Each value is passed as text, which means the same to every database library. */
+function callOfAddJob (jobIndex: number): string {
+  const first = jobIndex * PARAMETER_TYPES.length + 1
+  const parameters = PARAMETER_TYPES.map((type, index) => `$${first + index}::text::${type}`)
+  return `${SCHEMA}.add_job(${parameters.join(', ')})`
 }

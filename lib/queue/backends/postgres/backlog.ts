@@ -49,7 +49,7 @@ export class Backlog {
     }
   }
 
-  /** After a failure the backlog stays suspected, because another whole fetch would block the other workers' batches. */
+  /** After a failure the backlog stays suspected, because a fetch would block the other workers' batches. */
   async #promoteDueJobs (): Promise<void> {
     let size = FIRST_BATCH_SIZE
     for (let isFirst = true; ; isFirst = false) {

@@ -17,27 +17,42 @@ export class PostgresLink implements WorkerLink {
   stall: string | undefined
   readonly #backend: Backend
   readonly #database: Database
+  readonly #query: Query
   readonly #listener: Listener
   readonly #trimmers = new Map<Finished, Trimmer>()
 
-  constructor (backend: Backend, database: Database, mayListen: boolean, options: Partial<WorkerOptions>, onTrouble: (error: Error) => void) {
+  constructor (
+    backend: Backend,
+    database: Database,
+    mayListen: boolean,
+    options: Partial<WorkerOptions>,
+    onTrouble: (error: Error) => void
+  ) {
+    const query: Query = (text, values) => database.query({ text, values })
     this.#backend = backend
     this.#database = database
-    this.#listener = new Listener({ database, queueName: backend.queueName, mayListen, query: this.#query, onLost: onTrouble })
-    const backlog = new Backlog(backend, this.#query)
+    this.#query = query
+    this.#listener = new Listener({ database, queueName: backend.queueName, mayListen, query, onLost: onTrouble })
+
+    const backlog = new Backlog(backend, query)
     const { connection, factory } = connectThrough(backend.bullMq, {
       query: (text, values) => backlog.run(text, values),
       ready: () => database.prepare(),
       listener: this.#listener
     })
     this.factory = factory
-    this.options = { ...options, connection, removeOnComplete: this.#takeOver('completed', options.removeOnComplete), removeOnFail: this.#takeOver('failed', options.removeOnFail) }
+    this.options = {
+      ...options,
+      connection,
+      removeOnComplete: this.#takeOverRetention('completed', options.removeOnComplete),
+      removeOnFail: this.#takeOverRetention('failed', options.removeOnFail)
+    }
   }
 
   async check (): Promise<void> {
     this.stall = undefined
-    const { rows: [{ read_only: readOnly }] } = await this.#query("SELECT current_setting('transaction_read_only') AS read_only")
-    if (readOnly === 'on') throw new Error('the server is read-only, as a standby is')
+    const { rows: [server] } = await this.#query("SELECT current_setting('transaction_read_only') AS read_only")
+    if (server.read_only === 'on') throw new Error('the server is read-only, as a standby is')
     await this.#listener.check(() => { this.stall = 'delivered no notification' })
     for (const trimmer of this.#trimmers.values()) this.#trim(trimmer)
   }
@@ -60,16 +75,16 @@ export class PostgresLink implements WorkerLink {
     this.#listener.close()
   }
 
-  readonly #query: Query = (text, values) => this.#database.query({ text, values })
-
   #trim (trimmer: Trimmer): void {
     trimmer.trimIfDue()?.catch(this.#backend.onProblem)
   }
 
-  /** Returns what is left for BullMQ to do: only to remove a job that is not to be kept at all. */
-  #takeOver (state: Finished, given: KeepJobs | number | boolean | undefined): any {
+  /** Returns BullMQ's own option. All that is left to it is to remove a job that is not to be kept at all. */
+  #takeOverRetention (state: Finished, given: KeepJobs | number | boolean | undefined): any {
     const keep: any = typeof given === 'number' ? { count: given } : given
-    if (keep === true || keep?.count === 0) return true
+    const keepsNone = keep === true || keep?.count === 0
+    if (keepsNone) return true
     if (keep) this.#trimmers.set(state, new Trimmer(state, keep, this.#backend.queueName, this.#query))
+    return undefined
   }
 }

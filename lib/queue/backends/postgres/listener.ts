@@ -43,16 +43,22 @@ export class Listener extends EventEmitter {
     return { rows: [] }
   }
 
-  /** Resolves once it is known that a new job would wake the worker. `onUnheard` is called when only that is left to show. */
-  async check (onUnheard: () => void): Promise<void> {
+  /**
+   * Resolves once it is known that a new job would wake the worker. It sends itself a notification to find that out,
+   * and calls `onSent` when the server has taken that.
+   */
+  async check (onSent: () => void): Promise<void> {
     const { database, mayListen, query } = this.#owner
-    if ((await database.prepare()).isPooled || !mayListen) return this.#keepPolling()
-    await (this.#connection ??= this.#listen())
+    const { isPooled } = await database.prepare()
+    if (isPooled || !mayListen) return this.#keepPolling()
+    this.#connection ??= this.#listen()
+    await this.#connection
+
     const token = randomUUID()
     this.removeAllListeners(PROBE)
     const heard = new Promise<void>((resolve) => this.on(PROBE, (payload) => payload === token && resolve()))
     await query('SELECT pg_notify($1, $2)', [PROBE, token])
-    onUnheard()
+    onSent()
     await heard
   }
 
@@ -70,9 +76,14 @@ export class Listener extends EventEmitter {
   async #listen (): Promise<Connection> {
     const { database: { pool }, onLost } = this.#owner
     const connection = await pool.take()
-    connection.on('error', onLost).on('notification', (message) => message.channel === PROBE ? this.emit(PROBE, message.payload) : this.emit('notification', message))
+    connection.on('error', onLost)
+    connection.on('notification', (message) => {
+      if (message.channel === PROBE) this.emit(PROBE, message.payload)
+      else this.emit('notification', message)
+    })
     try {
-      await connection.query(`LISTEN ${JOBS}; LISTEN ${PROBE}; SET application_name = ${connection.escapeLiteral(String(this.name))}`)
+      const name = connection.escapeLiteral(String(this.name))
+      await connection.query(`LISTEN ${JOBS}; LISTEN ${PROBE}; SET application_name = ${name}`)
     } catch (error) {
       pool.destroy(connection)
       throw error
@@ -86,14 +97,20 @@ export class Listener extends EventEmitter {
   }
 
   async #poll (): Promise<void> {
-    const { query, queueName, onLost } = this.#owner
+    const isWorkerWaiting = this.listenerCount('notification') > 0
     try {
-      if (this.listenerCount('notification') > 0 && (await query(HAS_WORK, [queueName, Date.now()])).rows[0].found) this.#wake()
+      if (isWorkerWaiting && await this.#hasWork()) this.#wake()
     } catch (error) {
-      onLost(error as Error)
+      this.#owner.onLost(error as Error)
     }
     this.#timer = undefined
     this.#keepPolling()
+  }
+
+  async #hasWork (): Promise<boolean> {
+    const { query, queueName } = this.#owner
+    const { rows: [{ found }] } = await query(HAS_WORK, [queueName, Date.now()])
+    return found
   }
 
   #wake (): void {

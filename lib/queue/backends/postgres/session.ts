@@ -37,8 +37,8 @@ export async function prepareSession (bullMq: typeof import('bullmq'), client: Q
 async function checkEncoding (read: Query): Promise<void> {
   const { rows: [{ encoding }] } = await read("SELECT current_setting('server_encoding') AS encoding")
   if (USABLE_ENCODINGS.includes(encoding)) return
-  throw new Error(`the database has the encoding ${encoding}, and the queue needs UTF8. Point the option 'connection' ` +
-    "at one that was made with CREATE DATABASE ... ENCODING 'UTF8' TEMPLATE template0.")
+  throw new Error(`the database has the encoding ${encoding}, and the queue needs UTF8. ` +
+    "Point the option 'connection' at one that was made with CREATE DATABASE ... ENCODING 'UTF8' TEMPLATE template0.")
 }
 
 /** Runs BullMQ's migrations, with the queue's own settings in their transaction. */

@@ -10,10 +10,12 @@ const AGE_INTERVAL = 60_000
 /** Finding the edge of `count` reads that many index entries, so it is done once for this share of them. */
 const SLACK = 0.1
 
-const EDGE = `SELECT finished_at_ms AS edge FROM ${SCHEMA}.job WHERE queue = $1 AND state = $2 ORDER BY finished_at_ms DESC OFFSET $3 LIMIT 1`
+const EDGE = `SELECT finished_at_ms AS edge FROM ${SCHEMA}.job
+  WHERE queue = $1 AND state = $2 ORDER BY finished_at_ms DESC OFFSET $3 LIMIT 1`
 
 const DELETE = `DELETE FROM ${SCHEMA}.job WHERE ctid = ANY (ARRAY (
-  SELECT ctid FROM ${SCHEMA}.job WHERE queue = $1 AND state = $2 AND finished_at_ms < $3 ORDER BY finished_at_ms LIMIT ${BATCH} FOR UPDATE SKIP LOCKED))`
+  SELECT ctid FROM ${SCHEMA}.job WHERE queue = $1 AND state = $2 AND finished_at_ms < $3
+  ORDER BY finished_at_ms LIMIT ${BATCH} FOR UPDATE SKIP LOCKED))`
 
 /**
  * Keeps the completed or the failed jobs near their bounds. BullMQ would do that in each job's own
@@ -46,7 +48,10 @@ export class Trimmer {
 
   /** Returns a promise only if it has begun to trim. */
   trimIfDue (): Promise<void> | undefined {
-    if (this.#running === undefined && (this.#isCountDue || Date.now() >= this.#nextByAge)) return (this.#running = this.#trim().finally(() => { this.#running = undefined }))
+    const isDue = this.#isCountDue || Date.now() >= this.#nextByAge
+    if (!isDue || this.#running !== undefined) return undefined
+    this.#running = this.#trim().finally(() => { this.#running = undefined })
+    return this.#running
   }
 
   get #isCountDue (): boolean {
@@ -62,7 +67,14 @@ export class Trimmer {
         const { rows } = await this.#query(EDGE, [this.#queueName, this.#state, this.#count - 1])
         before = Math.max(before, Number(rows[0]?.edge ?? 0))
       }
-      while ((await this.#query(DELETE, [this.#queueName, this.#state, before])).rowCount === BATCH);
+      await this.#deleteFinishedBefore(before)
     } while (this.#isCountDue)
+  }
+
+  async #deleteFinishedBefore (time: number): Promise<void> {
+    let result
+    do {
+      result = await this.#query(DELETE, [this.#queueName, this.#state, time])
+    } while (result.rowCount === BATCH)
   }
 }
