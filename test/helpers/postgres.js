@@ -7,6 +7,7 @@ const { tmpdir } = require('node:os')
 const { delimiter, join } = require('node:path')
 const { promisify } = require('node:util')
 const { Client } = require('pg')
+const { migrate } = require('fastify-defer/queue')
 const { freePort, HOST } = require('./client')
 const { printed } = require('./child')
 
@@ -81,6 +82,30 @@ async function stoppedPostgres (t, primary) {
 
 const startPostgres = async (t, primary) => (await stoppedPostgres(t, primary)).start()
 
+/** A server that takes TCP connections only with TLS and SCRAM. `ca` and `caFile` hold its self-signed certificate. */
+async function startSecurePostgres (t) {
+  const postgres = await stoppedPostgres(t)
+  const cwd = join(postgres.socketFolder, 'data')
+  await promisify(execFile)('openssl', [
+    'req', '-x509', '-newkey', 'ec', '-pkeyopt', 'ec_paramgen_curve:prime256v1', '-nodes', '-days', '1',
+    '-subj', '/CN=localhost', '-addext', `subjectAltName=IP:${HOST},DNS:localhost`,
+    '-keyout', 'server.key', '-out', 'server.crt'
+  ], { cwd, ...owner() })
+  fs.appendFileSync(join(cwd, 'postgresql.conf'), 'ssl = on\n')
+  fs.writeFileSync(join(cwd, 'pg_hba.conf'), `hostssl all all ${HOST}/32 scram-sha-256\n`)
+  await postgres.start()
+  const caFile = join(cwd, 'server.crt')
+  return { ...postgres, caFile, ca: fs.readFileSync(caFile, 'utf8') }
+}
+
+/** A connection for the test's own statements, which is closed with the test. */
+async function connect (t, url) {
+  const client = new Client(url).on('error', () => {})
+  await client.connect()
+  t.teardown(() => client.end())
+  return client
+}
+
 /** Runs one statement on a connection of its own, and returns its rows. */
 async function query (url, text, values) {
   const client = new Client(url)
@@ -90,11 +115,22 @@ async function query (url, text, values) {
 
 let databases = 0
 
-/** The URL of a new, empty database on a running server. */
-async function newDatabase ({ url }) {
+/** The URL of a new database on a running server. `clauses` are those of CREATE DATABASE. */
+async function newDatabase ({ url }, clauses = '') {
   const name = `test_${databases++}`
-  await query(url, `create database ${name}`)
-  return url.replace(/postgres$/, name)
+  await query(url, `create database ${name} ${clauses}`)
+  return url.replace(/postgres(?=$|\?)/, name)
+}
+
+/** Returns a function that gives the URL of a new database with the queue's schema. They share a server. */
+function migratedDatabases (root) {
+  let starting
+  async function start () {
+    const postgres = await startPostgres(root)
+    await migrate(postgres.url.replace(/postgres$/, 'template1'))
+    return postgres
+  }
+  return async () => newDatabase(await (starting ??= start()))
 }
 
 /** A `pg_dump` that has taken its locks and goes no further, because nobody reads its output. */
@@ -123,4 +159,17 @@ async function startPgBouncer (t, url, mode, more = '') {
   return url.replace(`:${direct}/`, `:${port}/`)
 }
 
-module.exports = { hasPostgres, needsPostgres, needsPgBouncer, stoppedPostgres, startPostgres, query, newDatabase, startDump, startPgBouncer }
+module.exports = {
+  hasPostgres,
+  needsPostgres,
+  needsPgBouncer,
+  stoppedPostgres,
+  startPostgres,
+  startSecurePostgres,
+  connect,
+  query,
+  newDatabase,
+  migratedDatabases,
+  startDump,
+  startPgBouncer
+}

@@ -9,13 +9,17 @@ async function startProxy (t, server, url = server.url) {
   const links = new Set()
   const listener = net.createServer((client) => {
     const upstream = net.connect(proxy.server.port, HOST)
-    const link = { sent: '', isSilent: proxy.isSilent, cut: () => [client, upstream].forEach((socket) => socket.destroy()) }
+    const link = { upstream, sent: '', isSilent: proxy.isSilent, cut: () => [client, upstream].forEach((socket) => socket.destroy()) }
     links.add(link)
     for (const socket of [client, upstream]) socket.setNoDelay().on('error', () => {}).on('close', () => link.isSilent || link.cut())
     client.on('close', () => links.delete(link) && link.cut()).on('data', (chunk) => {
       link.sent = (link.sent + chunk).slice(-10_000)
       const cut = proxy.cuts[0]?.pattern.test(chunk) && proxy.cuts.shift()
       if (cut?.when === 'before') return link.cut()
+      if (cut?.when === 'vanish') {
+        upstream.write(chunk)
+        return proxy.vanish()
+      }
       link.cutsAnswer ||= Boolean(cut)
       if (!link.isSilent) upstream.write(chunk)
     })
@@ -29,10 +33,19 @@ async function startProxy (t, server, url = server.url) {
     url: url.replace(`:${server.port}`, `:${listener.address().port}`),
     /** Whether new connections get no answer. */
     isSilent: false,
-    /** Each drops the next connection that sends `pattern`, either `'before'` or `'after'` the server gets it. */
+    /**
+     * Each drops the next connection that sends `pattern`, either `'before'` or `'after'` the server gets it.
+     * With `'vanish'`, the server gets it and the client then vanishes.
+     */
     cuts: [],
     /** The open connections, or those that have sent `pattern`, pass nothing on from now on and stay open, as behind a NAT. */
     silence (pattern = /^/) { for (const link of links) link.isSilent ||= pattern.test(link.sent) },
+    /** As when the client's host is switched off: nothing more is sent, and nothing that the server sends is read. */
+    vanish () {
+      proxy.isSilent = true
+      proxy.silence()
+      for (const link of links) link.upstream.pause()
+    },
     cutAll () { for (const link of links) link.cut() }
   }
   return proxy

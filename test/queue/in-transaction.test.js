@@ -47,8 +47,13 @@ const libraries = {
   Drizzle: (t, url, db = drizzle(poolOf(t, url))) => [(fn) => db.transaction(fn), (trx, text) => trx.execute(sql.raw(text))]
 }
 
-function adapterOf (library) {
+function printedAdapterOf (library) {
   const [, source] = new RegExp(`^\\| ${library} \\| \`(.+)\` \\|$`, 'm').exec(readPage('docs/queue.md'))
+  return source
+}
+
+function adapterOf (library) {
+  const source = printedAdapterOf(library)
   return (trx) => new Function('trx', 'CompiledQuery', 'sql', `return ${source}`)(trx, CompiledQuery, sql) // eslint-disable-line no-new-func
 }
 
@@ -127,6 +132,69 @@ tap.test('another database is refused, even one that has the schema', needsPostg
   const app = await shop(t, url, { enqueueTimeout: 20_000 })
   await t.rejects(inPg(poolOf(t, other), (transaction) => app.dispatch('work', {}, { transaction })), { code: 'FST_DEFER_INVALID_ARGUMENT', message: /another database/ })
   t.strictSame(await query(other, 'select id from bullmq.job'), [])
+})
+
+tap.test('a database without the queue is named as such, and is no 503', needsPostgres, async (t) => {
+  const app = await shop(t, await database(), { enqueueTimeout: 20_000 })
+  const pool = poolOf(t, await database())
+  await t.rejects(inPg(pool, (transaction) => app.dispatch('work', {}, { transaction })), {
+    code: 'FST_DEFER_INVALID_ARGUMENT',
+    statusCode: 500,
+    message: /a database that has no queue/,
+    cause: { code: '3F000' }
+  })
+})
+
+tap.test('an adapter that has forgotten its return is refused, and its transaction rolls back', needsPostgres, async (t) => {
+  const url = await database()
+  const app = await shop(t, url, { enqueueTimeout: 20_000 })
+  const [inTransaction] = libraries.knex(t, url)
+  await query(url, 'create table orders (id serial)')
+
+  const ordering = inTransaction(async (trx) => {
+    await trx.raw('insert into orders default values')
+    await app.dispatch('work', {}, { transaction: (sql, values) => { trx.raw(sql, values) } })
+  })
+
+  await t.rejects(ordering, { code: 'FST_DEFER_INVALID_ARGUMENT', statusCode: 500, message: /returned no promise/ })
+  t.strictSame(await query(url, 'select id from orders'), [])
+})
+
+for (const library of ['knex', 'Kysely', 'Drizzle']) {
+  tap.test(`a transaction of ${library} is refused as it is, with the adapter that the manual prints`, needsPostgres, async (t) => {
+    const url = await database()
+    const app = await shop(t, url, { enqueueTimeout: 20_000 })
+    const [inTransaction] = libraries[library](t, url)
+    await t.rejects(inTransaction((transaction) => app.dispatch('work', {}, { transaction })), {
+      code: 'FST_DEFER_INVALID_ARGUMENT',
+      statusCode: 500,
+      message: `Pass ${printedAdapterOf(library)}`
+    })
+  })
+}
+
+tap.test('a pool stores its jobs, with one warning that they are in no transaction', needsPostgres, async (t) => {
+  const url = await database()
+  const pool = poolOf(t, url)
+  const decoratorOfFastifyPostgres = { pool, query: pool.query.bind(pool) }
+  for (const transaction of [pool, decoratorOfFastifyPostgres]) {
+    const app = await shop(t, url, { enqueueTimeout: 20_000 })
+    await inPg(pool, (client) => app.dispatch('work', {}, { transaction: client }))
+    t.strictSame(app.logs, [], 'a client of the pool gets no warning')
+
+    await app.dispatch('work', {}, { transaction })
+    const { id } = await app.dispatch('work', {}, { transaction })
+    t.match(await app.getJob(id), { state: 'waiting' })
+    t.match(app.logs, { length: 1, 0: { level: 40, msg: /got a pool.*no transaction/ } })
+  }
+})
+
+tap.test("a fake queue takes knex's transaction, a pool and an adapter without a promise", async (t) => {
+  const app = await queueApp(t, { jobs: { work () {} }, fake: true })
+  const given = [knex({ client: 'pg' }), poolOf(t, 'postgres://127.0.0.1:1'), () => {}]
+  for (const transaction of given) await app.dispatch('work', {}, { transaction })
+  t.equal(app.dispatchedJobs().length, 3)
+  t.strictSame(app.logs, [])
 })
 
 tap.test('a statement of BullMQ that we do not know is an error and writes nothing, while other dispatches go on', needsPostgres, async (t) => {
