@@ -1,5 +1,13 @@
 import type { AppDispatchOptions, DispatchOptions, JobHandle } from '../../types/queue'
-import { currentRun, noScopeError, Scoped, type DeferredCallback, type Run, type RunSource, type Settings } from '../add-on'
+import {
+  currentRun,
+  noScopeError,
+  Scoped,
+  type DeferredCallback,
+  type Run,
+  type RunSource,
+  type Settings
+} from '../add-on'
 import { InvalidArgument } from '../support/errors'
 import { NoQueue } from './errors'
 import { createJob, type Job } from './job'
@@ -76,9 +84,17 @@ export class Dispatcher {
     const { transaction } = job.options
     if (transaction === undefined) return store.add(job, origin)
     if (job.debounce !== undefined) {
-      throw new InvalidArgument("dispatch(): option 'transaction' cannot go with 'debounce', because an open transaction would then stop every worker. Dispatch this job after the commit.")
+      throw new InvalidArgument(
+        "dispatch(): option 'transaction' cannot go with 'debounce', because an open transaction would then stop " +
+        'every worker. Dispatch this job after the commit.'
+      )
     }
-    if (store.addThrough === undefined) throw new InvalidArgument("dispatch(): option 'transaction' needs jobs that are stored in that PostgreSQL. Set the option 'connection' to its URL, or in a test { fake: true }.")
+    if (store.addThrough === undefined) {
+      throw new InvalidArgument(
+        "dispatch(): option 'transaction' needs jobs that are stored in that PostgreSQL. " +
+        "Set the option 'connection' to its URL, or in a test { fake: true }."
+      )
+    }
     return store.addThrough(job, origin, transaction)
   }
 }

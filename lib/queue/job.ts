@@ -37,14 +37,23 @@ export function definitionOf (definitions: Definitions, name: string): NonNullab
 }
 
 function toBackoff (backoff: number | Backoff): Backoff {
-  return typeof backoff === 'number' ? { type: 'fixed', delay: Math.ceil(backoff) } : { type: backoff.type, delay: Math.ceil(backoff.delay) }
+  if (typeof backoff === 'number') return { type: 'fixed', delay: Math.ceil(backoff) }
+  return { type: backoff.type, delay: Math.ceil(backoff.delay) }
 }
 
-export function createJob (definitions: Definitions, maxBytes: number, name: string, payload: unknown, given: AppDispatchOptions | undefined): Job {
+export function createJob (
+  definitions: Definitions,
+  maxBytes: number,
+  name: string,
+  payload: unknown,
+  given: AppDispatchOptions | undefined
+): Job {
   checkArgument('The name in dispatch()', name, string)
   const definition = definitionOf(definitions, name)
   const options = checkOptions('dispatch()', given, dispatchRules, InvalidArgument)
-  const { id = randomUUID(), attempts = 3, backoff, delay = 0, priority = 0, debounce, keepResult } = Object.assign({}, definition, options)
+  // The definition gives the defaults, and the call overrides them.
+  const settings = Object.assign({}, definition, options)
+  const { id = randomUUID(), attempts = 3, backoff, delay = 0, priority = 0, debounce, keepResult } = settings
   return {
     id,
     name,

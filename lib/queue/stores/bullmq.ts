@@ -93,8 +93,10 @@ export class BullMqStore implements Store {
 
   count (): Promise<Record<JobState, number>> {
     return this.use(async (queue) => {
-      const { active, completed, failed, ...waiting } = await queue.getJobCounts('active', 'completed', 'failed', 'wait', 'prioritized', 'delayed')
-      return { waiting: Object.values(waiting).reduce((sum, count) => sum + count), running: active!, completed: completed!, failed: failed! }
+      const counts = await queue.getJobCounts('active', 'completed', 'failed', 'wait', 'prioritized', 'delayed')
+      const { active, completed, failed, ...kindsOfWaiting } = counts
+      const waiting = Object.values(kindsOfWaiting).reduce((sum, count) => sum + count)
+      return { waiting, running: active!, completed: completed!, failed: failed! }
     })
   }
 
@@ -106,7 +108,9 @@ export class BullMqStore implements Store {
     return this.use(async (queue) => {
       const job = await findListed(queue, id)
       if (job === undefined) return false
-      return job.retry('failed', { resetAttemptsMade: true, resetAttemptsStarted: true }).then(() => true, (error) => isRefusal(error) ? false : Promise.reject(error))
+      const retried = job.retry('failed', { resetAttemptsMade: true, resetAttemptsStarted: true })
+      // BullMQ refuses a job that has not failed.
+      return retried.then(() => true, (error) => isRefusal(error) ? false : Promise.reject(error))
     })
   }
 
@@ -161,7 +165,8 @@ export class BullMqStore implements Store {
   #encode (job: Job, origin: Origin): NewJob {
     const { name, data, opts, stamp } = encode(job, origin.reqId, this.#backend.keepsJsonAsText)
     // Jobs are sent later, and each one's span belongs to the trace of its own request.
-    return { name, data, opts, stamp, inContext: this.#telemetry === undefined ? inAnyContext : AsyncLocalStorage.snapshot() }
+    const inContext = this.#telemetry === undefined ? inAnyContext : AsyncLocalStorage.snapshot()
+    return { name, data, opts, stamp, inContext }
   }
 
   #refuse (cause: Error): Promise<never> {

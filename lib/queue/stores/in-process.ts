@@ -97,7 +97,8 @@ export class InProcessStore implements Store, LocalJobOwner {
   }
 
   async list ({ states, limit, offset }: Page): Promise<JobRecord[]> {
-    const newestFirst = this.#all().filter(({ record }) => states.includes(record.state)).sort((a, b) => b.order - a.order)
+    const matching = this.#all().filter(({ record }) => states.includes(record.state))
+    const newestFirst = matching.sort((a, b) => b.order - a.order)
     return newestFirst.slice(offset, offset + limit).map(({ record }) => withResult(record))
   }
 
