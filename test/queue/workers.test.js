@@ -161,7 +161,7 @@ test('workerOptions that BullMQ refuses leave no connection open', needsRedis, a
 })
 
 for (const [where, needs] of [['in process', {}], ['on Redis', needsRedis]]) {
-  test(`the queue example runs ${where}: a repeated webhook runs once, and a report is polled`, needs, async (t) => {
+  test(`the queue example runs ${where}: a webhook runs once, a report is polled, and a failed job is retried`, needs, async (t) => {
     const runExample = (args, variables) => startNode(t, ['--require', 'tsx/cjs', ...args], variables)
     const startApp = (...variables) => runExample(['examples/queue/app.ts'], ['PORT=0', ...variables])
     const redis = where === 'on Redis' ? await startRedis(t) : undefined
@@ -174,6 +174,9 @@ for (const [where, needs] of [['in process', {}], ['on Redis', needsRedis]]) {
     const client = await runExample(['examples/queue/client.ts', url]).exited
     t.equal(client.code, 0)
     t.match(client.stdout, /delivery 1: 204.*delivery 2: 204.*202.*completed {"month":"2026-11","orders":1}/s)
+    t.match(client.stdout, /job ship:42 with {"orderId":"42"} failed at \d{4}-.*Caused by: Error: connect ECONNREFUSED/s)
+    t.match(client.stdout, 'job ship:42 after a retry: completed')
+    t.equal((await fetch(`${url}/admin/jobs/ship:42`)).status, 401, 'only an operator may inspect a job')
 
     for (const { child } of processes) child.kill('SIGTERM')
     const ends = await Promise.all(processes.map(({ exited }) => exited))
