@@ -40,6 +40,8 @@ const OWN_CLUSTER_OPTIONS = {
   scaleReads: 'master',
   // Commands would wait for a node that is gone, instead of going to its successor.
   clusterNodeRetryStrategy: null,
+  // In ioredis 5 its timer can outlive the client, and keep the process alive. A moved slot is noticed without it.
+  slotsRefreshInterval: undefined,
   maxRedirections: undefined,
   retryDelayOnMoved: undefined,
   retryDelayOnFailover: undefined,
