@@ -1,5 +1,6 @@
 'use strict'
 
+const { randomUUID } = require('node:crypto')
 const { setTimeout: sleep } = require('node:timers/promises')
 const { askUntil, journal, shop, startWorker } = require('./queue')
 
@@ -38,7 +39,9 @@ async function workingQueue (t, connection, { work, ...workerOptions } = {}) {
   await eventually(() => worker.isHealthy)
 
   function dispatch (payload, options) {
-    return eventually(() => app.dispatch('work', payload, options).catch(() => false))
+    // A try that fails may have stored the job after all. With an id, the next one then adds no second job.
+    const id = randomUUID()
+    return eventually(() => app.dispatch('work', payload, { id, ...options }).catch(() => false))
   }
   return { app, worker, logs, reports, ran, dispatch, queueName }
 }

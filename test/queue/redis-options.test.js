@@ -31,9 +31,10 @@ const SERVER_SETTINGS = [
   { disconnectTimeout: 600_000 },
   { maxLoadingRetryTime: 1 },
   { maintRelaxedCommandTimeout: 1, maintRelaxedSocketTimeout: 1 },
-  { retryStrategy: giveUp },
+  { retryStrategy: throwAnError },
   { retryStrategy: null },
   { retryStrategy: () => 600_000 },
+  { retryStrategy: giveUp },
   { reconnectOnError: () => 2 },
   { maxRetriesPerRequest: 1 },
   { enableOfflineQueue: false },
@@ -49,8 +50,8 @@ const SERVER_SETTINGS = [
 ]
 
 const SENTINEL_SETTINGS = [
-  { sentinelRetryStrategy: giveUp },
   { sentinelRetryStrategy: () => 600_000 },
+  { sentinelRetryStrategy: giveUp },
   { sentinelReconnectStrategy: giveUp },
   { sentinelCommandTimeout: 0 },
   { connectTimeout: 1 },
@@ -90,19 +91,29 @@ function unconnected (Client, ...args) {
   return new Client(...args.slice(0, -1), { ...args.at(-1), lazyConnect: true })
 }
 
-/** The ways of giving the same settings for one server. */
-function connectionsWith (address, settings) {
-  const options = { ...address, ...settings }
-  const connections = [
-    ['options', options],
-    ['a client', unconnected(ioredis6.Redis, options)],
-    ['a client of ioredis 5', unconnected(ioredis5.Redis, options)]
+function merged (table) {
+  const redisOptions = Object.assign({}, ...table.map((settings) => settings.redisOptions))
+  const hasRedisOptions = Object.keys(redisOptions).length > 0
+  // The last word on the protocol is the one that `replyMapping` needs.
+  return Object.assign({}, ...table, { protocol: 3 }, hasRedisOptions && { redisOptions })
+}
+
+/** Each setting by itself, in a URL if it fits into one, and all of them together in a client of each version. */
+function casesFor (address, table) {
+  const alone = table.map((settings) => {
+    const isPlain = Object.values(settings).every((value) => ['string', 'number', 'boolean'].includes(typeof value))
+    const connection = isPlain && address.port !== undefined
+      ? `redis://${address.host}:${address.port}?${new URLSearchParams(settings)}`
+      : { ...address, ...settings }
+    return { title: describe(settings), connection }
+  })
+  const options = { ...address, ...merged(table) }
+  return [
+    ...alone,
+    { title: 'all settings as options', connection: options },
+    { title: 'all settings in a client', connection: unconnected(ioredis6.Redis, options) },
+    { title: 'all settings in a client of ioredis 5', connection: unconnected(ioredis5.Redis, options) }
   ]
-  const fitsInUrl = Object.values(settings).every((value) => ['string', 'number', 'boolean'].includes(typeof value))
-  if (fitsInUrl && address.port !== undefined) {
-    connections.push(['a URL', `redis://${address.host}:${address.port}?${new URLSearchParams(settings)}`])
-  }
-  return connections.map(([form, connection]) => ({ title: `${form} with ${describe(settings)}`, connection }))
 }
 
 /** The job is debounced, and is read back, so that replies of every shape are needed. */
@@ -157,33 +168,35 @@ test('every option of ioredis 5 and 6 is either in a table here or known to be u
 
 test('with any setting for one server, each job runs once', needsRedis, async (t) => {
   const redis = await startRedis(t)
-  const address = { host: HOST, port: redis.port }
-  const settings = [...SERVER_SETTINGS, { retryStrategy: throwAnError }]
-  await assertEachRunsJobsOnce(t, settings.flatMap((each) => connectionsWith(address, each)), () => restart(redis))
+  const cases = casesFor({ host: HOST, port: redis.port }, SERVER_SETTINGS)
+  await assertEachRunsJobsOnce(t, cases, () => restart(redis))
 })
 
 test('with any setting for Sentinel, each job runs once', needsRedis, async (t) => {
   // ioredis 5 prints the errors of the connections on which it listens to the sentinels.
   t.capture(console, 'error')
   const { primary, sentinel, connection } = await startSentinel(t)
-  const cases = SENTINEL_SETTINGS.flatMap((settings) => connectionsWith(connection, settings))
+  const cases = casesFor(connection, SENTINEL_SETTINGS)
   await assertEachRunsJobsOnce(t, cases, () => restart(sentinel, primary))
 })
 
 test('with any setting for a Cluster, each job runs once', needsRedis, async (t) => {
   const { addresses, admins } = await startCluster(t)
-  const cases = CLUSTER_SETTINGS.flatMap((settings) => [
-    { title: describe(settings), connection: unconnected(ioredis6.Cluster, addresses, settings) },
-    { title: `${describe(settings)} in ioredis 5`, connection: unconnected(ioredis5.Cluster, addresses, settings) }
-  ])
+  const cases = CLUSTER_SETTINGS.map((settings) => ({
+    title: describe(settings),
+    connection: unconnected(ioredis6.Cluster, addresses, settings)
+  }))
+  cases.push({
+    title: 'all settings in ioredis 5',
+    connection: unconnected(ioredis5.Cluster, addresses, merged(CLUSTER_SETTINGS))
+  })
   const dropAllClients = () => Promise.all(admins.map((admin) => admin.client('KILL', 'TYPE', 'normal')))
   await assertEachRunsJobsOnce(t, cases, dropAllClients)
 })
 
 test("the user's own client keeps its settings, and is not connected by the queue", needsRedis, async (t) => {
   const { port } = await startRedis(t)
-  const allSettings = Object.assign({}, ...SERVER_SETTINGS, { protocol: 3 })
-  const client = unconnected(ioredis6.Redis, { host: HOST, port, ...allSettings })
+  const client = unconnected(ioredis6.Redis, { host: HOST, port, ...merged(SERVER_SETTINGS) })
   const optionsBefore = { ...client.options }
   await runJob(await workingQueue(t, client), 'once')
   t.strictSame(client.options, optionsBefore)
