@@ -1,6 +1,10 @@
 'use strict'
 
+const { once } = require('node:events')
+const net = require('node:net')
+const { setTimeout: sleep } = require('node:timers/promises')
 const tap = require('tap')
+const { endForGood } = require('../../dist/lib/queue/backends/redis/client')
 const { lowerLimits } = require('../helpers/limits')
 const { HOST } = require('../helpers/client')
 const { inspectQueue, journal, shop, startWorker } = require('../helpers/queue')
@@ -45,6 +49,22 @@ test('a sentinel that is silent does not keep the queue from asking the next', a
   const { dispatch, ran } = await workingQueue(t, { ...connection, sentinels })
   await dispatch('stored')
   t.strictSame(await ran.until(1), ['stored'])
+})
+
+test('a client of ioredis 5 that is ended just as it connects leaves no connection to the sentinel', async (t) => {
+  const { primary, sentinel, connection } = await startSentinel(t)
+  const { Redis } = require('ioredis5')
+  const { createConnection } = net
+  t.capture(net, 'createConnection', (address, ...rest) => {
+    if (address.port === primary.port) process.nextTick(endForGood, client)
+    return createConnection(address, ...rest)
+  })
+  const client = new Redis({ ...connection, failoverDetector: true, enableReadyCheck: false })
+  await once(client, 'end')
+
+  // A subscription that is left behind begins within moments, and no event shows that none has.
+  await sleep(200)
+  t.notMatch(await adminOf(t, sentinel).client('LIST'), /\bsub=1/)
 })
 
 test('unreachable sentinels are logged once, although the message changes with each retry', async (t) => {

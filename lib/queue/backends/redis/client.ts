@@ -22,8 +22,11 @@ export function reviveIfEnded (client: Client): void {
   if (client.status === 'end') client.connect().catch(noop)
 }
 
-/** In an outage BullMQ connects a client again when it ends, and those attempts would keep the process alive. */
+/** Disconnects a client so that nothing of it can keep the process alive. */
 export function endForGood (client: Client): void {
+  // In an outage, BullMQ connects a client again when it ends.
   client.connect = () => Promise.reject(new Error('the queue has closed'))
+  // If a socket is just connecting, ioredis 5 would still subscribe to the sentinels, and never leave them.
+  Object.assign(client.options, { failoverDetector: false })
   client.disconnect()
 }
