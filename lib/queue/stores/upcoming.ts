@@ -75,7 +75,7 @@ export class UpcomingJobs {
       stack: undefined,
       dispatchedAt: job.dispatchedAt,
       // Its delay begins with its turn, so this is the earliest that it can come due.
-      dueAt: job.delay > 0 ? Date.now() + job.delay : undefined,
+      dueAt: Date.now() + job.delay,
       finishedAt: undefined
     })
   }
