@@ -75,7 +75,8 @@ async function startWorker (t, options) {
   const log = Object.fromEntries(['error', 'warn', 'info', 'debug'].map((level) => [level, write(level)]))
   const worker = await queuePlugin.createWorker({ log, onError: (error, details) => reports.add({ error, ...details }), ...options })
   t.teardown(() => worker.close())
-  logs.entries.shift() // Every worker begins by saying that it has started.
+  // Every worker says last of all that it has started. The tests look at what else it logs.
+  logs.entries.pop()
   return { worker, reports, logs }
 }
 
