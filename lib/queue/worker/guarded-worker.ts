@@ -129,24 +129,23 @@ export function defineGuardedWorker (backend: Backend): GuardedWorkerClass {
      * `onUnconfirmed` is called in its place.
      */
     async #record (job: StoredJob, write: () => Promise<StoredJob>, onUnconfirmed: () => void): Promise<StoredJob> {
+      let nextJob = NO_JOB
       try {
-        return await write()
+        nextJob = await write()
       } catch (error) {
         if (isRefusal(error)) {
           const isRetry = this.#failing.has(job)
           if (isRetry) onUnconfirmed()
           else backend.logRefusal(error as Error)
-          return NO_JOB
-        }
-        if (this.#isClosing) {
+        } else if (this.#isClosing) {
           backend.onProblem(error as Error)
-          return NO_JOB
+        } else {
+          await this.#backOff(job, error as Error)
+          return this.#record(job, write, onUnconfirmed)
         }
-        await this.#backOff(job, error as Error)
-        return await this.#record(job, write, onUnconfirmed)
-      } finally {
-        this.#onPassed(job)
       }
+      this.#onPassed(job)
+      return nextJob
     }
 
     #backOff (step: Step, error: Error): Promise<void> {
