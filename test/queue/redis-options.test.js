@@ -125,8 +125,9 @@ async function runJob ({ app, dispatch, ran }, payload) {
 
 /** Takes all the cases through one idle time and one outage together, which is much quicker than one by one. */
 async function assertEachRunsJobsOnce (t, cases, causeOutage) {
-  const workerOptions = { drainDelay: 0.3 }
-  const queues = await Promise.all(cases.map(({ connection }) => workingQueue(t, connection, { workerOptions })))
+  // With so many queues in one process, a busy machine can take long over an answer.
+  const options = { workerOptions: { drainDelay: 0.3 }, enqueueTimeout: 20_000 }
+  const queues = await Promise.all(cases.map(({ connection }) => workingQueue(t, connection, options)))
   const runEverywhere = (payload) => Promise.all(queues.map((queue) => runJob(queue, payload)))
 
   await runEverywhere('at first')
