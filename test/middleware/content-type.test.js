@@ -3,7 +3,7 @@
 const { Readable } = require('node:stream')
 const { test } = require('tap')
 const { bareApp, middlewareApp } = require('../helpers/app')
-const { afterNext, fetchFrom } = require('../helpers/layers')
+const { afterNext, answerThrough, fetchFrom } = require('../helpers/layers')
 
 const JSON_TYPE = 'application/json; charset=utf-8'
 const TEXT_TYPE = 'text/plain; charset=utf-8'
@@ -95,11 +95,6 @@ for (const [journey, { handler, act }] of Object.entries(journeys)) {
   })
 }
 
-async function answerThrough (t, layer, handler) {
-  const app = await middlewareApp(t, { use: [layer] })
-  return fetchFrom(app.get('/', handler))
-}
-
 const setters = {
   'reply.type': (reply) => reply.type(JSON_TYPE),
   'reply.header': (reply) => reply.header('Content-Type', JSON_TYPE),
@@ -114,7 +109,7 @@ const handlers = {
 }
 
 for (const [setter, setType] of Object.entries(setters)) {
-  test(`a type that a layer sets with ${setter} after next() stays, although Fastify could have chosen it`, async (t) => {
+  test(`a type that a layer sets with ${setter} stays, although Fastify could have chosen it`, async (t) => {
     const layer = afterNext((_response, reply) => {
       setType(reply)
       reply.send('{"new":true}')
@@ -142,7 +137,11 @@ test('a type that a layer sets before next() stays for what it sends afterwards,
 test('a layer that sends the payload again with another status keeps its type and its body', async (t) => {
   const accept = afterNext(({ payload }, reply) => reply.code(202).send(payload))
   const serializing = async (_request, reply) => reply.type(JSON_TYPE).serializer(JSON.stringify).send({})
-  const bodies = [[handlers.JSON, '{"old":true}'], [handlers['a Response of the same type'], '{}'], [serializing, '{}']]
+  const bodies = [
+    [handlers.JSON, '{"old":true}'],
+    [handlers['a Response of the same type'], '{}'],
+    [serializing, '{}']
+  ]
   for (const [handler, expected] of bodies) {
     const { status, headers, body } = await answerThrough(t, accept, handler)
     t.equal(status, 202)

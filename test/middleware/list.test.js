@@ -8,22 +8,35 @@ const { bareApp, middlewareApp } = require('../helpers/app')
 const { fromHook } = middlewarePlugin
 const handler = () => ''
 
-test('listMiddleware has each method of each route and each not-found handler, with its middleware in order', async (t) => {
+const options = {
+  use: [class Timing { handle () {} }],
+  aliases: { auth: fromHook(async () => {}), role: fromHook(async () => {}), audit: { terminate () {} } },
+  groups: { web: ['audit'] },
+  priority: ['auth', 'role']
+}
+
+test('listMiddleware has each method of each route and each not-found handler, with its middleware', async (t) => {
   const app = bareApp(t)
-  let list
+  let listMiddleware
   app.post('/open', handler)
   await app.register(async (api) => {
-    const aliases = { auth: fromHook(async () => {}), role: fromHook(async () => {}), audit: { terminate () {} } }
-    api.register(deferPlugin).register(middlewarePlugin, { use: [class Timing { handle () {} }], aliases, groups: { web: ['audit'] }, priority: ['auth', 'role'] })
-    api.route({ method: ['PUT', 'PATCH'], url: '/posts/:id', config: { middleware: ['role:editor', 'web', 'auth'] }, handler })
+    api.register(deferPlugin).register(middlewarePlugin, options)
+    const config = { middleware: ['role:editor', 'web', 'auth'] }
+    api.route({ method: ['PUT', 'PATCH'], url: '/posts/:id', config, handler })
     api.get('/', { config: { middleware: [fromHook(handler.bind(null)), fromHook(() => {})] } }, handler)
     api.setNotFoundHandler({ config: { middleware: 'auth' } }, handler)
-    list = () => api.listMiddleware()
+    listMiddleware = () => api.listMiddleware()
   }, { prefix: '/api' })
-  t.throws(list, { code: 'FST_DEFER_NOT_READY', message: /app\.ready/ })
+
+  t.throws(listMiddleware, { code: 'FST_DEFER_NOT_READY', message: /app\.ready/ })
   await app.ready()
-  list()[1].middleware.pop()
-  t.strictSame(list().map(({ method, url, middleware }) => `${method} ${url.replace(/\/$/, '')} ${middleware}`).filter((row, at, rows) => rows.indexOf(row) === at), [
+
+  // A change to one result must not show in the next.
+  listMiddleware()[1].middleware.pop()
+
+  // The route `/` of a prefix may be listed both with and without its slash.
+  const describeRow = ({ method, url, middleware }) => `${method} ${url.replace(/\/$/, '')} ${middleware}`
+  t.strictSame([...new Set(listMiddleware().map(describeRow))], [
     'POST /open ',
     'PUT /api/posts/:id Timing,auth,role:editor,audit',
     'PATCH /api/posts/:id Timing,auth,role:editor,audit',
@@ -34,10 +47,16 @@ test('listMiddleware has each method of each route and each not-found handler, w
   ])
 })
 
-test('it throws for a name that the boot could not check, and gives way to a decorator of the app', async (t) => {
+test('listMiddleware throws for a name that the boot could not check', async (t) => {
   const app = await middlewareApp(t)
-  await app.setNotFoundHandler({ config: { middleware: 'auht' } }, handler).ready()
+  app.setNotFoundHandler({ config: { middleware: 'auht' } }, handler)
+  await app.ready()
   t.throws(() => app.listMiddleware(), { code: 'FST_DEFER_UNKNOWN_MIDDLEWARE' })
-  const own = await bareApp(t).decorate('listMiddleware', () => 'its own').register(deferPlugin).register(middlewarePlugin)
-  t.equal(own.listMiddleware(), 'its own')
+})
+
+test('an app that has a decorator listMiddleware of its own keeps it', async (t) => {
+  const app = bareApp(t)
+  app.decorate('listMiddleware', () => 'its own')
+  await app.register(deferPlugin).register(middlewarePlugin)
+  t.equal(app.listMiddleware(), 'its own')
 })

@@ -60,13 +60,18 @@ const mistakes = {
     message: /^withoutMiddleware\('auth'\) .* has 'secert' in 'except'/
   },
   "a route's own middleware that its scope removes": {
-    declare: (app) => app.withoutMiddleware('auth').get('/secret', { config: { middleware: ['csrf', 'auth'] } }, handler),
+    declare (app) {
+      app.withoutMiddleware('auth')
+      app.get('/secret', { config: { middleware: ['csrf', 'auth'] } }, handler)
+    },
     message: /^GET \/secret has 'auth' in config.middleware, but withoutMiddleware\(\).*'except'/
   },
   "a group that the scope removes from the route '/' of a prefix": {
     declare (app) {
       app.withoutMiddleware(['auth', 'csrf'])
-      app.register(async (scope) => { scope.get('/', { config: { middleware: 'web' } }, handler) }, { prefix: '/secret' })
+      app.register(async (scope) => {
+        scope.get('/', { config: { middleware: 'web' } }, handler)
+      }, { prefix: '/secret' })
     },
     message: /^GET \/secret has 'web' in config.middleware/
   },
