@@ -1,106 +1,147 @@
 'use strict'
 
 const { Readable } = require('node:stream')
+const { isDeepStrictEqual } = require('node:util')
 const { test } = require('tap')
 const fc = require('fast-check')
 const deferPlugin = require('fastify-defer')
 const middlewarePlugin = require('fastify-defer/middleware')
-const { bareApp, turns } = require('../helpers/app')
-const { listen } = require('../helpers/client')
+const { bareApp, nextTurn, turns } = require('../helpers/app')
+const { fetchFrom, httpError, slowHook } = require('../helpers/layers')
 
-const failure = (statusCode, message) => Object.assign(new Error(message), { statusCode })
+const SITES = process.env.FULL_TESTS === '1' ? 800 : 150
 
-// Each act is [what it does, the status or response that the model expects]. `who` is the text that it puts in the body.
+// Whoever makes a response puts a text of its own, `who`, in the body. So the client can tell whose response it got.
 
+/** Ways to refuse a request before `next()`, each with the status that results. */
 const refusals = {
-  sends: [(reply, _next, who) => reply.code(401).send({ who }), 401],
-  'sends without returning': [(reply, _next, who) => { reply.code(401).send(who) }, 401],
-  throws: [(_reply, _next, who) => { throw failure(403, who) }, 403],
-  'passes an error': [(_reply, next, who) => { next(failure(403, who)) }, 403],
-  'passes a string': [(_reply, next, who) => { next(who) }, 500],
-  'sends and calls next': [(reply, next, who) => { reply.code(401).send({ who }) && next() }, 401]
+  sends: { status: 401, act: (reply, _next, who) => reply.code(401).send({ who }) },
+  'sends without returning': { status: 401, act (reply, _next, who) { reply.code(401).send(who) } },
+  throws: { status: 403, act (_reply, _next, who) { throw httpError(403, who) } },
+  'passes an error': { status: 403, act (_reply, next, who) { next(httpError(403, who)) } },
+  'passes a string': { status: 500, act (_reply, next, who) { next(who) } },
+  'sends and calls next': {
+    status: 401,
+    act (reply, next, who) {
+      reply.code(401).send({ who })
+      next()
+    }
+  }
 }
 
-const waysOut = {
-  nothing: [() => {}, (before) => before],
-  rethrows: [(_reply, { error }) => { if (error) throw error }, (before) => before],
-  throws: [(_reply, _response, who) => { throw failure(422, who) }, (_before, who) => ({ status: 422, who })],
-  'sends an error': [(reply, _response, who) => reply.send(new Error(who)), (_before, who) => ({ status: 500, who })],
-  sends: [(reply, _response, who) => reply.code(451).send({ who }), (_before, who) => ({ status: 451, who })],
-  'sends twice': [(reply, _response, who) => { reply.code(451).send({ who }).send('second') }, (_before, who) => ({ status: 451, who })],
-  assigns: [(_reply, response, who) => { response.payload = who }, ({ status }, who) => ({ status, who })],
-  'assigns a stream': [(_reply, response, who) => { response.payload = Readable.from([who]) }, ({ status }, who) => ({ status, who })]
+/** What a layer may do after `next()`. Without a `status` the old one stays, and with `keepsBody` the old body. */
+const reactions = {
+  nothing: { keepsBody: true, act () {} },
+  rethrows: { keepsBody: true, act (_reply, { error }) { if (error) throw error } },
+  throws: { status: 422, act (_reply, _response, who) { throw httpError(422, who) } },
+  'sends an error': { status: 500, act: (reply, _response, who) => reply.send(new Error(who)) },
+  sends: { status: 451, act: (reply, _response, who) => reply.code(451).send({ who }) },
+  'sends twice': { status: 451, act (reply, _response, who) { reply.code(451).send({ who }).send('second') } },
+  assigns: { act (_reply, response, who) { response.payload = who } },
+  'assigns a stream': { act (_reply, response, who) { response.payload = Readable.from([who]) } }
 }
 
 const handlers = {
-  returns: [async () => ({ who: '<handler>' }), 200],
-  sends: [(_request, reply) => { reply.code(201).send('<handler>') }, 201],
-  streams: [async (_request, reply) => reply.send(Readable.from(['<handler>'])), 200],
-  throws: [async () => { throw failure(409, '<handler>') }, 409],
-  'returns a Response': [async () => new Response('<handler>', { status: 202 }), 202]
+  returns: { status: 200, act: async () => ({ who: '<handler>' }) },
+  sends: { status: 201, act (reply) { reply.code(201).send('<handler>') } },
+  streams: { status: 200, act: async (reply) => reply.send(Readable.from(['<handler>'])) },
+  throws: { status: 409, async act () { throw httpError(409, '<handler>') } },
+  'returns a Response': { status: 202, act: async () => new Response('<handler>', { status: 202 }) }
 }
 
-const site = fc.record({
+const randomLayer = fc.record({
+  refusal: fc.oneof({ weight: 4, arbitrary: fc.constant(null) }, fc.constantFrom(...Object.keys(refusals))),
+  reaction: fc.constantFrom(...Object.keys(reactions)),
+  turnsIn: fc.nat(2),
+  turnsOut: fc.nat(2)
+})
+
+const randomSite = fc.record({
   hook: fc.constantFrom('onRequest', 'preValidation', 'preHandler'),
   handler: fc.constantFrom(...Object.keys(handlers)),
   slow: fc.subarray(['errorHandler', 'preSerialization', 'earlier onSend', 'later onSend']),
-  layers: fc.array(fc.record({
-    refusal: fc.oneof({ weight: 4, arbitrary: fc.constant(null) }, fc.constantFrom(...Object.keys(refusals))),
-    wayOut: fc.constantFrom(...Object.keys(waysOut)),
-    turnsIn: fc.nat(2),
-    turnsOut: fc.nat(2)
-  }), { minLength: 1, maxLength: 4 })
+  layers: fc.array(randomLayer, { minLength: 1, maxLength: 4 })
 })
 
 /** What has to happen, by the rules in docs/middleware.md. */
 function model ({ handler, layers }) {
   const refuser = layers.findIndex(({ refusal }) => refusal !== null)
-  const passing = [...layers.keys()].slice(0, refuser === -1 ? undefined : refuser)
-  let response = refuser === -1 ? { status: handlers[handler][1], who: '<handler>' } : { status: refusals[layers[refuser].refusal][1], who: `<refusal ${refuser}>` }
-  for (const at of passing.toReversed()) response = waysOut[layers[at].wayOut][1](response, `<layer ${at}>`)
-  const events = [...passing.map((at) => `in ${at}`), refuser === -1 ? 'handler' : `in ${refuser}`, ...passing.toReversed().map((at) => `out ${at}`), ...layers.map((_, at) => `terminate ${at}`)]
-  return { status: response.status, texts: [response.who], events }
+  const isRefused = refuser !== -1
+  const passed = [...layers.keys()].slice(0, isRefused ? refuser : undefined)
+
+  let { status } = isRefused ? refusals[layers[refuser].refusal] : handlers[handler]
+  let who = isRefused ? `<refusal ${refuser}>` : '<handler>'
+  for (const index of passed.toReversed()) {
+    const reaction = reactions[layers[index].reaction]
+    status = reaction.status ?? status
+    if (!reaction.keepsBody) who = `<layer ${index}>`
+  }
+
+  const events = [
+    ...passed.map((index) => `in ${index}`),
+    isRefused ? `in ${refuser}` : 'handler',
+    ...passed.toReversed().map((index) => `out ${index}`),
+    ...layers.map((_layer, index) => `terminate ${index}`)
+  ]
+  return { status, texts: [who], events }
 }
 
-function toMiddleware ({ refusal, wayOut, turnsIn, turnsOut }, at, events) {
+function toMiddleware ({ refusal, reaction, turnsIn, turnsOut }, index, events) {
   return {
     async handle (_request, reply, next) {
-      events.push(`in ${at}`)
+      events.push(`in ${index}`)
       if (turnsIn > 0) await turns(turnsIn)
-      if (refusal !== null) return refusals[refusal][0](reply, next, `<refusal ${at}>`)
+      if (refusal !== null) return refusals[refusal].act(reply, next, `<refusal ${index}>`)
+
       const response = await next()
       if (turnsOut > 0) await turns(turnsOut)
-      events.push(`out ${at}`)
-      return waysOut[wayOut][0](reply, response, `<layer ${at}>`)
+      events.push(`out ${index}`)
+      return reactions[reaction].act(reply, response, `<layer ${index}>`)
     },
-    terminate: () => events.push(`terminate ${at}`)
+    terminate: () => events.push(`terminate ${index}`)
   }
 }
 
-async function build (scope, { hook, handler, slow, layers }, events) {
-  const slowly = (_request, _reply, payload) => turns(1).then(() => payload)
-  if (slow.includes('earlier onSend')) scope.addHook('onSend', slowly)
-  await scope.register(deferPlugin).register(middlewarePlugin, { hook, use: layers.map((layer, at) => toMiddleware(layer, at, events)) })
-  if (slow.includes('later onSend')) scope.addHook('onSend', slowly)
-  if (slow.includes('preSerialization')) scope.addHook('preSerialization', slowly)
-  if (slow.includes('errorHandler')) scope.setErrorHandler((error, _request, reply) => turns(1).then(() => reply.code(error.statusCode ?? 500).send(error.message)))
-  scope.get('/', (request, reply) => events.push('handler') && handlers[handler][0](request, reply))
+async function slowErrorHandler (error, _request, reply) {
+  await nextTurn()
+  return reply.code(error.statusCode ?? 500).send(error.message)
+}
+
+async function buildSite (scope, { hook, handler, slow, layers }, events) {
+  const use = layers.map((layer, index) => toMiddleware(layer, index, events))
+  if (slow.includes('earlier onSend')) scope.addHook('onSend', slowHook)
+  await scope.register(deferPlugin).register(middlewarePlugin, { hook, use })
+  if (slow.includes('later onSend')) scope.addHook('onSend', slowHook)
+  if (slow.includes('preSerialization')) scope.addHook('preSerialization', slowHook)
+  if (slow.includes('errorHandler')) scope.setErrorHandler(slowErrorHandler)
+  scope.get('/', (_request, reply) => {
+    events.push('handler')
+    return handlers[handler].act(reply)
+  })
 }
 
 test('random layers that refuse, throw, rethrow, replace and wait do what a simple model says', async (t) => {
   const app = bareApp(t, { logger: { level: 'silent' } })
-  const sites = fc.sample(fc.noBias(site), { seed: 2026, numRuns: 800 }).map((plan) => ({ plan, events: [] }))
-  sites.forEach((entry, at) => app.register((scope) => build(Object.assign(entry, { scope }).scope, entry.plan, entry.events), { prefix: `/${at}` }))
-  const url = await listen(app)
+  const plans = fc.sample(fc.noBias(randomSite), { seed: 2026, numRuns: SITES })
+  const sites = plans.map((plan, index) => ({ plan, prefix: `/${index}`, events: [], scope: undefined }))
+  for (const site of sites) {
+    app.register(async (scope) => {
+      site.scope = scope
+      await buildSite(scope, site.plan, site.events)
+    }, { prefix: site.prefix })
+  }
+  await app.ready()
 
   const wrong = []
-  for (const [at, { plan, events, scope }] of sites.entries()) {
-    const response = await fetch(`${url}/${at}`)
-    const texts = (await response.text()).match(/<[^>]+>|second/g)
+  for (const { plan, prefix, events, scope } of sites) {
+    const { status, body } = await fetchFrom(app, prefix)
     await scope.drainDeferred()
-    const [seen, expected] = [{ status: response.status, texts, events }, model(plan)]
-    if (JSON.stringify(seen) !== JSON.stringify(expected)) wrong.push({ plan, seen, expected })
+    const seen = { status, texts: body.match(/<[^>]+>|second/g), events }
+    const expected = model(plan)
+    if (!isDeepStrictEqual(seen, expected)) wrong.push({ plan, seen, expected })
   }
   t.strictSame(wrong.slice(0, 1), [])
-  t.ok(sites.filter(({ events }) => !events.includes('handler')).length > 200, 'many were refused')
+
+  const refused = sites.filter(({ events }) => !events.includes('handler'))
+  t.ok(refused.length > SITES / 4, 'many requests were refused')
 })
