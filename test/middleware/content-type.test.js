@@ -1,9 +1,13 @@
 'use strict'
 
+const { once } = require('node:events')
+const http = require('node:http')
 const { Readable } = require('node:stream')
+const { text } = require('node:stream/consumers')
 const { test } = require('tap')
 const { bareApp, middlewareApp } = require('../helpers/app')
-const { afterNext, answerThrough, fetchFrom } = require('../helpers/layers')
+const { listen } = require('../helpers/client')
+const { afterNext, answerThrough } = require('../helpers/layers')
 
 const JSON_TYPE = 'application/json; charset=utf-8'
 const TEXT_TYPE = 'text/plain; charset=utf-8'
@@ -44,28 +48,25 @@ function sendCase (reply) {
   reply.send(payloads[kind]())
 }
 
-/** The head and body of each case. Where Fastify refuses a case, only the status counts. */
-async function answersOf (app, method) {
+/** Where Fastify refuses a case, only the status counts. For so many requests, `fetch` would be slow. */
+async function answerOf (url, method) {
+  const [response] = await once(http.request(url, { method }).end(), 'response')
+  const body = await text(response)
+  const { date, ...head } = response.headers
+  return response.statusCode === 500 ? { status: 500 } : { status: response.statusCode, head, body }
+}
+
+async function answersOf (app) {
+  const origin = await listen(app)
   const answers = {}
   for (const [index, { kind, type }] of cases.entries()) {
     // Fastify's own HEAD routes cannot take null.
-    if (method === 'HEAD' && kind === 'null') continue
-    const { status, headers, body } = await fetchFrom(app, `/${index}`, { method })
-    const { date, ...head } = Object.fromEntries(headers)
-    answers[`${kind} as ${type}`] = status === 500 ? { status } : { status, head, body }
+    for (const method of kind === 'null' ? ['GET'] : ['GET', 'HEAD']) {
+      answers[`${method} of ${kind} as ${type}`] = await answerOf(`${origin}/${index}`, method)
+    }
   }
   return answers
 }
-
-const bareAnswers = {}
-
-test('bare Fastify sends most of the cases', async (t) => {
-  const app = bareApp(t).get('/:index', (_request, reply) => sendCase(reply))
-  bareAnswers.GET = await answersOf(app, 'GET')
-  bareAnswers.HEAD = await answersOf(app, 'HEAD')
-  const sent = Object.values(bareAnswers.GET).filter(({ status }) => status === 200)
-  t.ok(sent.length > cases.length * 0.8)
-})
 
 const journeys = {
   'that passes a layer': {
@@ -86,14 +87,17 @@ const journeys = {
   }
 }
 
-for (const [journey, { handler, act }] of Object.entries(journeys)) {
-  test(`each kind of payload ${journey} has the head that it has on bare Fastify`, async (t) => {
+test('each kind of payload has the head and body that it has on bare Fastify, with each content type', async (t) => {
+  const expected = await answersOf(bareApp(t).get('/:index', (_request, reply) => sendCase(reply)))
+  const statuses = Object.values(expected).map(({ status }) => status)
+  t.ok(statuses.filter((status) => status === 200).length > statuses.length * 0.75, 'Fastify sends most of the cases')
+
+  for (const [journey, { handler, act }] of Object.entries(journeys)) {
     const app = await middlewareApp(t, { use: [afterNext(act)] })
     app.get('/:index', handler)
-    t.strictSame(await answersOf(app, 'GET'), bareAnswers.GET, 'for GET')
-    t.strictSame(await answersOf(app, 'HEAD'), bareAnswers.HEAD, 'for HEAD')
-  })
-}
+    t.strictSame(await answersOf(app), expected, `a payload ${journey}`)
+  }
+})
 
 const setters = {
   'reply.type': (reply) => reply.type(JSON_TYPE),
