@@ -1,5 +1,5 @@
 import type { QueryResult } from 'pg'
-import { onDeadline, within, type TimeLeft } from '../../deadline'
+import { onDeadline, type TimeLeft } from '../../deadline'
 import { limits } from '../../limits'
 import { noAnswerWithin, type Statement } from './client'
 import type { Connection, Pool } from './pool'
@@ -65,12 +65,10 @@ export class Database {
     return this.#runUntilClosed(timeLeft, (connection) => connection.runBefore(timeLeft, statement))
   }
 
-  /** Runs one of a worker's statements. */
+  /** Runs one of a worker's statements. It has no deadline, so its time limit starts when it has a connection. */
   query (statement: Statement): Promise<QueryResult> {
-    const limit = limits.statementTimeout + limits.answerTimeout
-    return within(limit, () => noAnswerWithin(limit), (_isLate, timeLeft) => {
-      return this.#runUntilClosed(timeLeft, (connection) => connection.run(statement))
-    })
+    const timeLeft = (): number => limits.statementTimeout + limits.answerTimeout
+    return this.#runUntilClosed(timeLeft, (connection) => connection.run(statement))
   }
 
   /** If nothing at all has been answered for so long, the idle connections are probably dead too. */
@@ -116,7 +114,7 @@ export class Database {
 
     const patience = timeLeft() + WAIT_FOR_CANCELLATION
     const stopWatching = onDeadline(patience, () => {
-      connection.socket.destroy()
+      connection.socket.destroy(noAnswerWithin(patience))
       this.retireIfSilentFor(patience)
     })
     try {

@@ -27,7 +27,7 @@ export class Pool {
 
       constructor () {
         const options = pool.#asksForSchema ? `${config.options ?? ''} -c search_path=${SCHEMA}` : config.options
-        super({ ...config, ...clientSettings, options }, pool.#openSocket())
+        super({ ...config, ...clientSettings(pg.defaults), options }, pool.#openSocket())
       }
     }
 

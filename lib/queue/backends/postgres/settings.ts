@@ -73,9 +73,11 @@ const parsers = new Map<number, (text: string) => unknown>([
 ])
 
 /** These override `pg.types` and `pg.defaults`, which are global. */
-export const clientSettings = {
-  types: { getTypeParser: (typeId: number) => parsers.get(typeId) ?? String },
-  // pg would take 0 for "not set".
-  query_timeout: MAX_DELAY,
-  keepAlive: true
-} satisfies ClientConfig
+export function clientSettings (defaults: ClientConfig): ClientConfig {
+  return {
+    types: { getTypeParser: (typeId: number) => parsers.get(typeId) ?? String },
+    // pg takes 0 for "not set". Any other value costs a timer for each statement, so it is set only where it has to be.
+    query_timeout: defaults.query_timeout ? MAX_DELAY : undefined,
+    keepAlive: true
+  }
+}
