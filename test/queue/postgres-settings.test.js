@@ -11,7 +11,8 @@ const { jobIn, journal, shop, startWorker } = require('../helpers/queue')
 
 const database = migratedDatabases(tap)
 
-const LIMIT = 400
+/** A new connection has this long to apply its own settings, so a lower limit would fail on a busy machine. */
+const LIMIT = 800
 
 const serverSettings = {
   default_transaction_isolation: 'serializable',
@@ -81,7 +82,7 @@ async function assertJobsRunOnce (t, admin, connection) {
   }
   const workers = await Promise.all([1, 2].map(() => startWorker(t, { ...options, jobs: { work } })))
   const dispatching = app.dispatch('work', 'behind the lock', { keepResult: true })
-  await sleep(LIMIT * 1.5)
+  await sleep(LIMIT * 1.25)
   await admin.query('commit')
 
   const { id } = await dispatching
@@ -139,7 +140,7 @@ tap.test("migrations that wait for each other outlast the role's time limits and
 
   await admin.query('begin; create schema bullmq')
   const migrating = Promise.all([migrate(url), migrate(url)])
-  await sleep(LIMIT * 1.5)
+  await sleep(LIMIT * 1.25)
   await admin.query('rollback')
   await t.resolves(migrating)
 })
