@@ -83,6 +83,22 @@ tap.test('a job is removed if a later one is dispatched while it is being held b
   t.equal(await app.getJob(second.job.id), undefined)
 })
 
+tap.test('a dispatch removes a predecessor that is held back while the dispatch is under way', needsRedis, async (t) => {
+  const { app, dispatchAndFetch } = await openRedisQueue(t)
+  const first = await dispatchAndFetch()
+  await first.claim()
+  const second = await dispatchAndFetch()
+  const turn = await second.claim()
+
+  const { removeDeduplicationKey } = Job.prototype
+  t.capture(Job.prototype, 'removeDeduplicationKey', async function () {
+    await removeDeduplicationKey.call(this)
+    await second.pass(turn)
+  })
+  await app.dispatch('work', {}, { debounce })
+  t.equal(await app.getJob(second.job.id), undefined)
+})
+
 tap.test('a job that is held back does not wake itself', needsRedis, async (t) => {
   const { store, queue, dispatchAndFetch } = await openRedisQueue(t)
   const first = await dispatchAndFetch()

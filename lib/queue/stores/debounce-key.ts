@@ -76,8 +76,8 @@ export class DebounceKey {
   /** Removes those of the jobs that wait and were dispatched by the time `at`, which two processes can share. */
   async removeEarlier (candidates: Array<UnfinishedJob | undefined>, at: number): Promise<void> {
     for (const candidate of candidates) {
-      if (candidate === undefined || candidate.isActive) continue
-      if (candidate.at <= at) await this.#producer.cancel(this.#queue, candidate.job.id!)
+      // A job that was active when it was read may have been put back since.
+      if (candidate !== undefined && candidate.at <= at) await this.#producer.cancel(this.#queue, candidate.job.id!)
     }
   }
 }
