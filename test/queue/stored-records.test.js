@@ -2,7 +2,7 @@
 
 const { test } = require('tap')
 const { Crashed } = require('../../dist/lib/queue/errors')
-const { recordOf } = require('../../dist/lib/queue/format')
+const { decode, recordOf } = require('../../dist/lib/queue/format')
 
 const earlierReason = 'The worker died or lost its lock in this job 2 times, which has used up its attempts. ' +
   'Find out whether the job itself ends or blocks the process.'
@@ -13,3 +13,7 @@ for (const [release, failedReason] of [['this', new Crashed(2).message], ['an ea
     t.equal(recordOf(stored, 'failed').attempts, 2)
   })
 }
+
+test('a job whose data is null is refused as that of another client', async (t) => {
+  t.throws(() => decode(null), { code: 'FST_DEFER_UNKNOWN_FORMAT', message: /another BullMQ client/ })
+})

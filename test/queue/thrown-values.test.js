@@ -3,8 +3,9 @@
 // Whatever a handler throws fails its attempt and says why, on every store.
 
 const tap = require('tap')
-const { DelayedError, RateLimitError, UnrecoverableError, WaitingChildrenError, WaitingError } = require('bullmq')
+const { DelayedError, RateLimitError, UnrecoverableError, WaitingChildrenError, WaitingError, Worker } = require('bullmq')
 const { describeFailure } = require('../../dist/lib/queue/failure')
+const { HOST } = require('../helpers/client')
 const { inspectQueue, jobIn, queueApp, startWorker } = require('../helpers/queue')
 const { needsRedis, startRedis } = require('../helpers/redis')
 const { everyStore } = require('../helpers/stores')
@@ -120,6 +121,18 @@ tap.test('on a worker', needsRedis, async (t) => {
   await t.test('a job that reaches a limit in workerOptions is reported as failed', async (t) => {
     const { report } = await failOnce(t, 'limit', new Error('no'), { maxStartedAttempts: 1 })
     t.equal(report.job.attempt, 1)
+  })
+
+  await t.test("a job that BullMQ fails before its handler is called is reported with BullMQ's error", async (t) => {
+    const { id } = await inspectQueue(t, redis, 'started').add('work', { v: 1 }, { attempts: 3 })
+    const other = new Worker('started', null, { connection: { host: HOST, port: redis.port } })
+    const fetched = await other.getNextJob('token', { block: false })
+    await fetched.moveToWait('token')
+    await other.close()
+
+    const options = { connection: redis.url, queueName: 'started', workerOptions: { maxStartedAttempts: 1 } }
+    const { reports } = await startWorker(t, { jobs: { work () {} }, ...options })
+    t.match(await reports.until(1), [{ job: { id }, error: { message: /started more than/ } }])
   })
 })
 
