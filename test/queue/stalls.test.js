@@ -8,7 +8,7 @@ const { Supervisor } = require('../../dist/lib/queue/worker/supervisor')
 const { nextTurn } = require('../helpers/app')
 const { HOST } = require('../helpers/client')
 const { lowerLimits } = require('../helpers/limits')
-const { needsPostgres, newDatabase, query, startPostgres } = require('../helpers/postgres')
+const { migratedDatabases, needsPostgres, query, startPostgres } = require('../helpers/postgres')
 const { startProxy } = require('../helpers/proxy')
 const { askUntil, jobIn, shop, startWorker } = require('../helpers/queue')
 const { adminOf, needsRedis, startRedis } = require('../helpers/redis')
@@ -16,7 +16,7 @@ const { errorLogged, errorsIn, eventually, workingQueue } = require('../helpers/
 
 tap.jobs = 16
 
-const limits = lowerLimits(tap, { statementTimeout: 2_000 })
+const limits = lowerLimits(tap, { answerTimeout: 3_000, statementTimeout: 2_000, recoveryTime: 0 })
 
 /** A job with this delay makes the worker's waits as long as they get, so that no timer of its own wakes it. */
 const A_DAY = 86_400_000
@@ -28,11 +28,11 @@ async function proxyToRedis (t) {
   return startProxy(t, await startRedis(t))
 }
 
-let postgres
+const migratedDatabase = migratedDatabases(tap)
 
 async function proxyToPostgres (t) {
-  postgres ??= startPostgres(tap)
-  return startProxy(t, await postgres, await newDatabase(await postgres))
+  const url = await migratedDatabase()
+  return startProxy(t, { port: Number(new URL(url).port), url })
 }
 
 const stores = [['Redis', needsRedis, proxyToRedis], ['PostgreSQL', needsPostgres, proxyToPostgres]]
@@ -43,9 +43,15 @@ for (const [name, needs, proxyToServer] of stores) {
     const { dispatch, worker, logs, ran } = await workingQueue(t, proxy.url)
     await dispatch('never', { delay: A_DAY })
 
+    logs.entries.length = 0
     proxy.silence()
-    const symptom = `(did not answer|no notification) within ${limits.answerTimeout} ms, so the worker connects anew`
-    const healthWhenLogged = errorLogged(logs, new RegExp(symptom)).then(() => worker.isHealthy)
+    const hungCheck = `(did not answer|no notification) within ${limits.answerTimeout} ms, so the worker connects anew`
+    // If the check was opening a connection at that moment, the pool's own limit ends it first.
+    const couldNotConnect = ({ err }) => /timeout/.test(err?.message) && !worker.isHealthy
+    const healthWhenLogged = Promise.race([
+      errorLogged(logs, new RegExp(hungCheck)),
+      logs.until((entries) => entries.some(couldNotConnect))
+    ]).then(() => worker.isHealthy)
     await dispatch('later')
     t.equal(await healthWhenLogged, false)
 
@@ -103,8 +109,8 @@ test('on Redis, a worker is unhealthy while its blocking connection alone is sil
   await eventually(async () => (await admin.client('LIST')).includes('cmd=bzpopmin'))
   proxy.isSilent = true
   proxy.silence(/bzpopmin/)
-  await errorLogged(logs, /did not answer/)
-  t.equal(worker.isHealthy, false)
+  await eventually(() => !worker.isHealthy)
+  await t.resolves(errorLogged(logs, /did not answer/))
 
   proxy.isSilent = false
   await eventually(() => worker.isHealthy)
