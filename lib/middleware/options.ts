@@ -8,7 +8,7 @@ export const PLUGIN = 'fastify-defer/middleware'
 
 export type ListOrEdit = readonly MiddlewareEntry[] | MiddlewareEdit
 
-export function isList (value: ListOrEdit): value is readonly MiddlewareEntry[] {
+export function isEntryList (value: ListOrEdit): value is readonly MiddlewareEntry[] {
   return Array.isArray(value)
 }
 
@@ -89,7 +89,7 @@ const optionRules: is.Rules<MiddlewareOptions> = {
 }
 
 function checkIfEdit (subject: string, value: ListOrEdit = []): void {
-  if (!isList(value)) is.checkOptions(subject, value, editRules)
+  if (!isEntryList(value)) is.checkOptions(subject, value, editRules)
 }
 
 /** Checks the shape of the options. The names in them are checked when the app is ready. */

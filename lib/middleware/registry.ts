@@ -3,7 +3,7 @@ import { InvalidOption } from '../support/errors'
 import { quote, toList } from '../support/validate'
 import { GroupCycle, UnknownMiddleware } from './errors'
 import { HookMiddleware } from './from-hook'
-import { isList, PLUGIN, type ListOrEdit } from './options'
+import { isEntryList, PLUGIN, type ListOrEdit } from './options'
 
 /** What two entries must share to count as the same. */
 interface Identity {
@@ -72,8 +72,8 @@ export class Registry {
       for (const [name, middleware] of Object.entries(aliases)) this.#aliases.set(name, middleware)
       for (const [name, members] of Object.entries(groups)) this.#setGroup(name, members)
       // A child's list only adds to the global one. To replace it would switch off the parent's guards unasked.
-      allUsed = isList(use) ? [...allUsed, ...use] : this.#applyEdit(allUsed, use, "option 'use'")
-      ranked = isList(priority) ? priority : this.#applyEdit(ranked, priority, "option 'priority'")
+      allUsed = isEntryList(use) ? [...allUsed, ...use] : this.#applyEdit(allUsed, use, "option 'use'")
+      ranked = isEntryList(priority) ? priority : this.#applyEdit(ranked, priority, "option 'priority'")
     }
 
     this.#checkGroups()
@@ -106,7 +106,7 @@ export class Registry {
   }
 
   #setGroup (name: string, members: ListOrEdit): void {
-    if (isList(members)) {
+    if (isEntryList(members)) {
       this.#groups.set(name, members)
       return
     }
