@@ -147,6 +147,10 @@ test('middleware beside config fails the boot', async (t) => {
   }
 })
 
+test('a not-found handler that is set without any arguments passes the check of its options', async (t) => {
+  await t.resolves(boot(addMiddlewarePlugin, (app) => { app.setNotFoundHandler() }))
+})
+
 test('without the middleware plugin, middleware beside config is left to other plugins', async (t) => {
   await t.resolves(boot((app) => { app.get('/', { middleware: 'of another plugin' }, () => '') }))
 })

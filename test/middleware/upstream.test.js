@@ -121,6 +121,18 @@ test("a layer's failure is logged if it then sends a response, and a stream that
   t.match(logs, [{ err: { code: 'FST_DEFER_MIDDLEWARE_NEXT_TWICE' } }])
 })
 
+test('an error that a layer both sends and throws is not logged as a second failure', async (t) => {
+  const error = httpError(402, 'other')
+  const layer = afterNext((_response, reply) => {
+    reply.send(error)
+    throw error
+  })
+  const app = await middlewareApp(t, { use: [layer] })
+  app.get('/', fine)
+  t.equal((await fetchFrom(app)).status, 402)
+  t.strictSame(app.logs, [])
+})
+
 test('a layer that is stuck after next() fails after timeout', async (t) => {
   const { answer, events } = await visit(t, afterNext(never), fine, withTimeout(20))
   t.strictSame(answer, { status: 500, body: 'error page 1', outer: 'yes' })
