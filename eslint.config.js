@@ -4,7 +4,18 @@ const { importX, createNodeResolver } = require('eslint-plugin-import-x')
 const neostandard = require('neostandard')
 
 /** Each part may import only from those after it. */
-const parts = [['lib/middleware/**', 'lib/queue/**'], ['lib/*.ts'], ['lib/hold/**'], ['lib/request/**'], ['lib/scope/**'], ['lib/fastify/**'], ['lib/run/**'], ['lib/deferred/**'], ['lib/support/**'], ['types/**']]
+const parts = [
+  ['lib/middleware/**', 'lib/queue/**'],
+  ['lib/*.ts'],
+  ['lib/hold/**'],
+  ['lib/request/**'],
+  ['lib/scope/**'],
+  ['lib/fastify/**'],
+  ['lib/run/**'],
+  ['lib/deferred/**'],
+  ['lib/support/**'],
+  ['types/**']
+]
 
 const zones = [
   ...parts.slice(1).map((target, at) => ({ target, from: parts.slice(0, at + 1).flat() })),

@@ -2,10 +2,12 @@ import { AsyncLocalStorage, type AsyncResource } from 'node:async_hooks'
 import { asyncLocalStorage, fastifyRequestContext, requestContext as ownRequestContext, type RequestContext } from '@fastify/request-context'
 import type { FastifyInstance } from 'fastify'
 import type { AnyReply, AnyRequest, Defer, DeferredFunction } from '../types/core'
-import { prependHook, type RouteContext } from './fastify/routes'
+import type { RouteContext } from './fastify/context'
+import { explainDecoratorClash } from './fastify/decorators'
+import { prependHook } from './fastify/hooks'
 import { onRoutesReady } from './scope/app'
-import { exchangeOf, routeOf } from './request/track'
-import { settingsOf } from './scope/route'
+import { stateOf } from './request/track'
+import { declarations, settingsOf } from './scope/declarations'
 import { Scoped } from './scope/scoped'
 import type { Run } from './run/run'
 import { ContextLost, NoScope, RequestContextTooLate } from './support/errors'
@@ -37,7 +39,7 @@ function restoreOwnStoreOnly (): AsyncResource {
 }
 
 function deferAmbient (request: AnyRequest, _reply: AnyReply, done: () => void): void {
-  if (routeOf(request).settings.ambient) {
+  if (stateOf(request).route.settings.ambient) {
     const { requestContext } = request
     if (!requestContexts.includes(requestContext)) requestContexts.push(requestContext)
     const store = requestContext.getStore() as Store
@@ -58,29 +60,15 @@ function bindFirst (contexts: readonly RouteContext[]): void {
   }
 }
 
-/** If the app registers it after us, Fastify only says that a decorator has been added twice. */
-function explainSecondRegistration (fastify: FastifyInstance, method: 'decorate' | 'decorateRequest'): void {
-  const decorate = fastify[method] as (...args: unknown[]) => FastifyInstance
-  fastify[method] = function (this: FastifyInstance, ...args: unknown[]) {
-    try {
-      return decorate.apply(this, args)
-    } catch (cause) {
-      if (!/^(requestContext|Symbol\(asyncResource\))$/.test(String(args[0]))) throw cause
-      // Thrown from that plugin, it would end the process, and not just fail the boot.
-      return this.register(() => Promise.reject(new RequestContextTooLate({ cause })))
-    }
-  } as never
-}
-
 async function registerRequestContext (fastify: FastifyInstance): Promise<void> {
   await fastify.register(fastifyRequestContext, { createAsyncResource: restoreOwnStoreOnly })
   registeredByUs.own(fastify)
-  explainSecondRegistration(fastify, 'decorate')
-  explainSecondRegistration(fastify, 'decorateRequest')
+  explainDecoratorClash(fastify, /^(requestContext|Symbol\(asyncResource\))$/, (cause) => new RequestContextTooLate({ cause }))
   onRoutesReady(fastify, bindFirst)
 }
 
 export async function enableAmbient (fastify: FastifyInstance): Promise<void> {
+  if (declarations.chain(fastify).some(({ options }) => options.ambient)) return
   if (!fastify.hasRequestDecorator('requestContext')) await registerRequestContext(fastify)
   openAppsWithAmbient++
   fastify.addHook('onClose', async () => { openAppsWithAmbient-- })
@@ -99,7 +87,7 @@ function currentRequest (): AnyRequest | undefined {
 export function currentRun (): Run | undefined {
   const request = currentRequest()
   const command = commands.getStore()
-  return request !== undefined && request !== command?.request ? exchangeOf(request).run : command?.run
+  return request !== undefined && request !== command?.request ? stateOf(request).runner : command?.run
 }
 
 /** The error for a call of the bare `defer()` or `dispatch()` that found no request or command. */

@@ -2,7 +2,7 @@ import type { FastifyBaseLogger, FastifyInstance } from 'fastify'
 import type { RunWithDeferOptions } from '../types/core'
 import { withCurrentRun } from './ambient'
 import { currentOwner, Owner } from './deferred/owner'
-import { schedulerOf, settingsOf } from './scope/route'
+import { schedulerOf, settingsOf } from './scope/declarations'
 import type { Source } from './run/report'
 import { Run, type Settings } from './run/run'
 import { Scheduler } from './run/scheduler'
@@ -59,7 +59,7 @@ export async function runWithDefer<Result> (fn: () => Result, options?: RunWithD
 }
 
 /** `app.runWithDefer`. */
-export async function runInApp<Result> (this: FastifyInstance, fn: () => Result, options?: RunWithDeferOptions<Awaited<Result>>): Promise<Awaited<Result>> {
+export async function runWithDeferInApp<Result> (this: FastifyInstance, fn: () => Result, options?: RunWithDeferOptions<Awaited<Result>>): Promise<Awaited<Result>> {
   is.checkThis(this, 'app', 'runWithDefer')
   const { log = this.log, succeeded, ...own } = checkCommand(fn, options)
   const { timeout, maxCallbacks, overflow, onError, waitUntil } = settingsOf(this)

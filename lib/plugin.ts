@@ -1,89 +1,147 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
-import type { AnyRequest, Defer, DeferOptions, DeferredFunction, Plugin, RequestOutcome, TerminateHook } from '../types/core'
+import type { AnyReply, AnyRequest, DeferOptions, DeferredWork, Plugin, TerminateHook } from '../types/core'
 import { enableAmbient } from './ambient'
-import { runInApp } from './command'
-import { deferKeepTimer, speaksHttp2 } from './fastify/http2-cancel'
-import { prependHook, type RouteContext } from './fastify/routes'
-import { prepareInlineRoutes } from './hold/routes'
-import { onRoutesReady, type App } from './scope/app'
-import { deferOnError, deferOnRequest, deferOnResponse, deferOnSend, exchangeOf } from './request/track'
-import { warnOfUnusedMiddleware } from './scope/warnings'
-import { checkRouteOptions, declarations, schedulerOf } from './scope/route'
-import { bootGuard } from './scope/scoped'
-import { keepSendThrowing } from './scope/send-hooks'
-import { waitOnClose } from './shutdown'
+import { runWithDeferInApp } from './command'
+import type { HookDone, OnSendDone } from './fastify/hooks'
+import { prepareRoutesOnReady } from './prepare-routes'
+import { judgeResponse } from './request/outcome'
+import { refuseForOverload } from './request/overload'
+import { passResponse } from './request/response'
+import type { RequestState } from './request/state'
+import { stateOf, stopTracking, trackReply } from './request/track'
 import { Scheduler } from './run/scheduler'
+import { declarations, schedulerOf } from './scope/declarations'
+import { waitForWorkOnClose } from './shutdown'
 import { nextTurn } from './support/async'
-import { InvalidOption } from './support/errors'
-import { defaults, outermostOnly, pluginRules } from './support/options'
+import { AlreadyStarted } from './support/errors'
+import { defaults, pluginRules, refuseOutermostOptions } from './support/options'
 import * as is from './support/validate'
 
-const defer = function defer (this: AnyRequest, fn?: DeferredFunction, name?: string, always?: boolean) {
-  is.checkThis(this, 'request', 'defer')
-  const { callbacks } = exchangeOf(this).run
-  return arguments.length === 0 ? callbacks : callbacks.add(fn!, name, always)
-} as Defer<RequestOutcome>
+// The whole idea, in the order in which a request meets it.
 
-function prepareRoutes (contexts: readonly RouteContext[], app: App): void {
-  keepSendThrowing(contexts, deferOnSend)
-  for (const context of contexts) {
-    const isOurs = schedulerOf(context.server) !== undefined
-    if (isOurs && speaksHttp2(context.server)) prependHook(context, 'onRequest', deferKeepTimer)
-  }
-  prepareInlineRoutes(contexts)
-  warnOfUnusedMiddleware(contexts, app)
+// 1. A request comes in. It gets its state, and the terminate hooks of its route and its scopes.
+
+function deferOnRequest (this: FastifyInstance, request: AnyRequest, reply: AnyReply, done: HookDone): void {
+  const state = stateOf(request, this)
+  // A scope that registered the plugin before its parent did has our hooks twice.
+  if (state.reply !== undefined) return done()
+  if (state.route.isOverloaded) return refuseForOverload(state, reply)
+
+  admit(state, reply)
+  // A transaction that the later hooks begin belongs to this request.
+  state.owner.call(done, undefined, state.route.configError, undefined)
 }
 
-/** What only the outermost registration does. */
+/** Each of our hooks calls this, because an earlier hook that replies skips our `onRequest`. */
+function admit (state: RequestState, reply: AnyReply): RequestState {
+  if (state.reply !== undefined) return state
+  trackReply(state, reply)
+
+  const { terminateHooks } = state.route
+  if (terminateHooks.length > 0) state.runner.addHooks(terminateHooks)
+  return state
+}
+
+// 2. The handler calls `request.defer`, which adds a callback to the request's `DeferredCallbackCollection`.
+
+function getCollection (this: AnyRequest): RequestState['collection'] {
+  return stateOf(this).collection
+}
+
+function defer (this: AnyRequest, work?: DeferredWork, nameOrOptions?: string, always?: boolean): unknown {
+  is.checkThis(this, 'request', 'defer')
+  const { collection } = stateOf(this)
+  return arguments.length === 0 ? collection : collection.add(work!, nameOrOptions, always)
+}
+
+// 3. The response goes out. We only look on, unless layers, durable jobs or inline work have it held.
+
+function deferOnError (
+  this: FastifyInstance, request: AnyRequest, reply: AnyReply, _error: unknown, done: HookDone
+): void {
+  admit(stateOf(request, this), reply)
+  done()
+}
+
+function deferOnSend (
+  this: FastifyInstance, request: AnyRequest, reply: AnyReply, payload: unknown, done: OnSendDone
+): void {
+  const state = admit(stateOf(request, this), reply)
+  passResponse(state, reply, payload, done)
+}
+
+// 4. The response has ended, and its status gives the outcome. The collection is invoked: the callbacks run if the
+//    request succeeded or they are `always`, and the terminate hooks follow.
+//    If the client leaves first, request/hang-up.ts finds the outcome, and invokes the collection in the same way.
+
+function deferOnResponse (this: FastifyInstance, request: AnyRequest, reply: AnyReply, done: HookDone): void {
+  const state = admit(stateOf(request, this), reply)
+  // HTTP/2 also fires this hook when the client cancels, with status 200, while the handler is still at work.
+  const hasResponseEnded = state.raw!.writableEnded
+  if (hasResponseEnded) {
+    if (state.phase !== 'ended') state.invokeCollection(judgeResponse(state))
+    stopTracking(state)
+  }
+  done()
+}
+
+// The plugin puts these in place.
+
+const fastifyDefer: FastifyPluginAsync<DeferOptions> = async function fastifyDefer (fastify, given) {
+  const { terminate, ...options } = is.checkPluginOptions('fastify-defer', given, pluginRules)
+  const isOutermost = schedulerOf(fastify) === undefined
+
+  if (isOutermost) install(fastify, options)
+  else refuseOutermostOptions(options)
+  if (options.ambient === true) await enableAmbient(fastify)
+
+  // A registration in an inner scope only adds to these, which hold for that scope and its children.
+  const own = declarations.own(fastify)
+  Object.assign(own.options, options)
+  own.terminateHooks.push(...is.toList(terminate))
+}
+
 function install (fastify: FastifyInstance, options: DeferOptions): void {
-  onRoutesReady(fastify, prepareRoutes)
   const { concurrency, maxPending, shutdownTimeout } = { ...defaults, ...options }
-  const scheduler = declarations.own(fastify).scheduler = new Scheduler(concurrency, maxPending)
-  const assertBooting = bootGuard(fastify)
+  const scheduler = new Scheduler(concurrency, maxPending)
+  declarations.own(fastify).scheduler = scheduler
+  prepareRoutesOnReady(fastify, { deferOnSend, deferOnResponse })
 
-  fastify.decorateRequest('defer', defer)
-  fastify.decorateRequest('deferred', { getter (this: AnyRequest) { return exchangeOf(this).run.callbacks } })
+  fastify.decorateRequest('defer', defer as AnyRequest['defer'])
+  fastify.decorateRequest('deferred', { getter: getCollection })
+  decorateApp(fastify, scheduler)
 
-  fastify.decorate('runWithDefer', runInApp)
-  fastify.decorate('deferStats', () => ({ ...scheduler.stats }))
-  fastify.decorate('drainDeferred', async function drainDeferred () {
-    await nextTurn() // hooks that run as the response ends may still defer
-    await scheduler.idle(false)
-  })
-  fastify.decorate('addTerminateHook', function addTerminateHook (this: FastifyInstance, hook: TerminateHook) {
-    is.checkThis(this, 'app', 'addTerminateHook')
-    is.checkArgument('addTerminateHook()', hook, is.func)
-    assertBooting('addTerminateHook()')
-    declarations.own(this).hooks.push(hook)
-    return this
-  })
-
-  fastify.addHook('onRoute', ({ config, method, url }) => { checkRouteOptions({ ...config, method, url }) })
   fastify.addHook('onRequest', deferOnRequest)
   fastify.addHook('onError', deferOnError)
   fastify.addHook('onSend', deferOnSend)
   fastify.addHook('onResponse', deferOnResponse)
-  waitOnClose(fastify, scheduler, shutdownTimeout)
+  waitForWorkOnClose(fastify, scheduler, shutdownTimeout)
 }
 
-const fastifyDefer: FastifyPluginAsync<DeferOptions> = async function fastifyDefer (fastify, given) {
-  const { terminate, ...options } = is.checkPluginOptions('fastify-defer', given, pluginRules)
-  const hadAmbient = declarations.chain(fastify).some((inherited) => inherited.options.ambient)
+function decorateApp (fastify: FastifyInstance, scheduler: Scheduler): void {
+  let hasStarted = false
+  fastify.addHook('onReady', function markStarted (done) {
+    hasStarted = true
+    done()
+  })
 
-  if (schedulerOf(fastify) === undefined) {
-    install(fastify, options)
-  } else {
-    const misplaced = outermostOnly.find((key) => key in options)
-    if (misplaced !== undefined) {
-      throw new InvalidOption(`fastify-defer: option '${misplaced}' applies to the whole app, but a nested registration set it to ${options[misplaced]}. Set it on the outermost registration.`)
-    }
-  }
-  if (options.ambient === true && !hadAmbient) await enableAmbient(fastify)
+  fastify.decorate('addTerminateHook', function addTerminateHook (this: FastifyInstance, hook: TerminateHook) {
+    is.checkThis(this, 'app', 'addTerminateHook')
+    is.checkArgument('addTerminateHook()', hook, is.func)
+    if (hasStarted) throw new AlreadyStarted('addTerminateHook()')
+    declarations.own(this).terminateHooks.push(hook)
+    return this
+  })
 
-  const own = declarations.own(fastify)
-  Object.assign(own.options, options)
-  own.hooks.push(...is.toList(terminate))
+  fastify.decorate('drainDeferred', async function drainDeferred () {
+    // The hooks that run as a response ends may still defer something.
+    await nextTurn()
+    await scheduler.idle(false)
+  })
+
+  fastify.decorate('deferStats', () => ({ ...scheduler.stats }))
+  fastify.decorate('runWithDefer', runWithDeferInApp)
 }
 
 export const plugin: Plugin<DeferOptions> = fp(fastifyDefer, { name: 'fastify-defer', fastify: '5.x' })

@@ -1,41 +1,43 @@
 import type { FastifyInstance } from 'fastify'
-import { addLateCloseHook } from './fastify/routes'
+import { addLateCloseHook } from './fastify/hooks'
+import { closeInjectedStreams } from './request/track'
 import { logProblem } from './run/report'
 import type { Scheduler } from './run/scheduler'
 import { Unanswered } from './support/errors'
-import { onServerClosed } from './request/track'
 
 /** How long a close may wait for a request before it says so. */
-const PATIENCE = 1_000
+const LOG_AFTER = 1_000
 
-/** Work has `timeout` and its reports. A request that never answers has neither. */
-function logWait ({ expected }: Scheduler, shutdownTimeout: number): void {
-  const [first] = expected
-  if (first !== undefined) logProblem(first, 'warn', { err: new Unanswered(shutdownTimeout), requests: expected.size }, 'close() is waiting for a request')
-}
-
-/** Has `close()` wait for the work, for up to `timeout`, before any other `onClose` hook runs. */
-export function waitOnClose (fastify: FastifyInstance, scheduler: Scheduler, timeout: number): void {
+/** Has `close()` wait for the work, for up to `shutdownTimeout`, before any other `onClose` hook runs. */
+export function waitForWorkOnClose (fastify: FastifyInstance, scheduler: Scheduler, shutdownTimeout: number): void {
   let deadline: NodeJS.Timeout | undefined
 
   function startDeadline (): void {
     if (deadline !== undefined) return
-    deadline = setTimeout(() => scheduler.close(), timeout)
-    scheduler.willCloseAt(Date.now() + timeout)
+    deadline = setTimeout(() => scheduler.close(), shutdownTimeout)
+    scheduler.willCloseAt(Date.now() + shutdownTimeout)
+  }
+
+  /** Slow work is reported when it times out. A request that never answers would keep the close waiting in silence. */
+  function logUnansweredRequest (): void {
+    const [first] = scheduler.expected
+    if (first === undefined) return
+    const fields = { err: new Unanswered(shutdownTimeout), requests: scheduler.expected.size }
+    logProblem(first, 'warn', fields, 'close() is waiting for a request')
   }
 
   async function finishWork (): Promise<void> {
     startDeadline()
-    onServerClosed(scheduler)
-    const notice = setTimeout(() => logWait(scheduler, timeout), Math.min(PATIENCE, timeout / 2))
+    closeInjectedStreams(scheduler)
+    const logTimer = setTimeout(logUnansweredRequest, Math.min(LOG_AFTER, shutdownTimeout / 2))
     await scheduler.idle(true)
-    clearTimeout(notice)
+    clearTimeout(logTimer)
     clearTimeout(deadline)
     scheduler.close()
   }
 
-  // Waiting here would be too early for requests in flight, and bounded by `pluginTimeout`. But
-  // `onClose` hooks run last in, first out, so one added now runs first, once the server has closed.
+  // We cannot wait in `preClose`: requests are still in flight, and `pluginTimeout` would end the wait.
+  // But `onClose` hooks run last in, first out. So one that is added now runs first, once the server has closed.
   fastify.addHook('preClose', function closeFirst (done) {
     startDeadline()
     addLateCloseHook(fastify, finishWork)

@@ -1,6 +1,7 @@
 'use strict'
 
 const { test } = require('tap')
+const { existingStateOf } = require('../dist/lib/request/state')
 const { buildApp, call, latch, nextTurn } = require('./helpers/app')
 const { listen } = require('./helpers/client')
 const { queueApp } = require('./helpers/queue')
@@ -46,7 +47,7 @@ test('maxPending is 10,000, and concurrency has no limit', async (t) => {
   gate.open()
 })
 
-test('an ordinary request gets no state of its own until it defers', async (t) => {
+test('an ordinary request gets no runner until it defers', async (t) => {
   const app = await buildApp(t)
   const requests = []
   app.get('/:defers', async (request) => {
@@ -57,6 +58,5 @@ test('an ordinary request gets no state of its own until it defers', async (t) =
   const url = await listen(app)
   for (const defers of [false, true]) await (await fetch(`${url}/${defers}`)).text()
   await app.drainDeferred()
-  const slot = Object.getOwnPropertySymbols(requests[1]).find(({ description }) => description === 'fastify-defer.slots')
-  t.strictSame(requests.map((request) => request[slot].exchange !== undefined), [false, true])
+  t.strictSame(requests.map((request) => existingStateOf(request).existingRunner !== undefined), [false, true])
 })

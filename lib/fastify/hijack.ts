@@ -1,19 +1,22 @@
 import type { AnyReply } from '../../types/core'
+import { sharedWrapper } from './observe'
 
-// A hijacker may write its response straight to the socket, of which the raw response knows nothing.
+// After a hijack, the app may write its response straight to the socket. Node's response knows nothing of that.
 
 const kBytesAtHijack = Symbol('fastify-defer.bytesAtHijack')
 
-/** Stands in for `reply.hijack`, and notes how much had been written to the socket by then. */
-export function hijack (this: AnyReply): AnyReply {
+const notingBytes = sharedWrapper(function (this: AnyReply) {
   this.raw[kBytesAtHijack] ??= this.raw.socket?.bytesWritten
-  return Object.getPrototypeOf(this).hijack.call(this)
+})
+
+export function watchForHijack (reply: AnyReply): void {
+  reply.hijack = notingBytes(reply.hijack)
 }
 
-/** Whether the app has taken over the connection itself: it is an upgrade, or the socket has been written to. */
+/** Whether the app has taken over the connection of a hijacked reply: as an upgrade, or by writing to the socket. */
 export function hasTakenSocket ({ request, raw }: AnyReply): boolean {
   // The requests of @fastify/websocket's `injectWS` are upgrades that have no socket.
-  if (request.raw.upgrade === true || request.raw.socket === undefined) return true
-  // An HTTP/2 socket is shared by many responses.
-  return raw.stream === undefined && raw.socket?.bytesWritten > raw[kBytesAtHijack]
+  const isUpgrade = request.raw.upgrade === true || request.raw.socket === undefined
+  const isSocketShared = raw.stream !== undefined
+  return isUpgrade || (!isSocketShared && raw.socket?.bytesWritten > raw[kBytesAtHijack])
 }

@@ -1,5 +1,6 @@
 import type { FastifyInstance } from 'fastify'
 import type { AnyReply, AnyRequest } from '../../types/core'
+import type { HookDone } from './hooks'
 import { inside, keysOf } from './keys'
 
 export function speaksHttp2 ({ server }: FastifyInstance): boolean {
@@ -13,7 +14,7 @@ export function speaksHttp2 ({ server }: FastifyInstance): boolean {
  * so for a mere read of `request.signal` too. A null timer is how Fastify knows that the time limit has struck, so it
  * would then drop the handler's result, and throw at a later `reply.send`. This puts the stopped timer back.
  */
-export function deferKeepTimer (request: AnyRequest, { raw }: AnyReply, done: () => void): void {
+export function deferKeepTimer (request: AnyRequest, { raw }: AnyReply, done: HookDone): void {
   const { timer } = keysOf(request, 'context')
   let timerBeforeFinish: unknown
 

@@ -2,13 +2,7 @@ import type { FastifyInstance } from 'fastify'
 import { noop } from '../support/async'
 import { UnsupportedFastify } from '../support/errors'
 
-// This folder holds all that is private to Fastify or Node. There is no public way to
-//   - reach every route: `onRoute` misses not-found handlers, and the routes after an un-awaited `register`
-//   - see a handler end once its client has gone: the diagnostics channel for that changes how Fastify answers
-//   - have an `onSend` hook, and still let `reply.send` throw at its caller
-//   - keep a response from being changed while an `onSend` hook holds it
-//
-// This file finds Fastify's symbols as the plugin loads. It goes by their descriptions on the app's own objects,
+// Finds Fastify's private symbols as the plugin loads. It goes by their descriptions on the app's own objects,
 // because the app may use another copy of Fastify than the one that we could import.
 
 const descriptions = {
@@ -27,61 +21,77 @@ const descriptions = {
 }
 
 export type Keys = Readonly<Record<keyof typeof descriptions, symbol>>
+
+/** An object as seen through its private symbols, which have no types. */
 export type Private = Record<symbol, any>
 
-export const inside = (object: object): Private => object as Private
+export function inside (object: object): Private {
+  return object as Private
+}
 
 /** One entry for each copy of Fastify in the process. */
-const known: Keys[] = []
+const knownKeys: Keys[] = []
 
-export function expect (app: FastifyInstance, isThere: unknown, member: string): asserts isThere {
+/** Fails the boot unless the app's Fastify has `member`. */
+export function requireMember (app: FastifyInstance, isThere: unknown, member: string): asserts isThere {
   if (!isThere) throw new UnsupportedFastify(app.version, member)
 }
 
-function symbolsOf (object: object | null): symbol[] {
-  return object === null ? [] : [...Object.getOwnPropertySymbols(object), ...symbolsOf(Object.getPrototypeOf(object))]
+function symbolsOf (object: object | null | undefined): symbol[] {
+  if (object === null || object === undefined) return []
+  return [...Object.getOwnPropertySymbols(object), ...symbolsOf(Object.getPrototypeOf(object))]
 }
 
-/** Some symbols appear on a reply or its request only once they are needed, so a blank reply is made to need them all. */
-function symbolsOfReply (Reply: any, kContext: symbol): symbol[] {
-  const read: symbol[] = []
-  const request = new Proxy({ raw: {}, [kContext]: { onError: [], errorHandler: { func: noop } } }, {
+/** Some symbols appear on a reply or its request only once they are needed, so this makes a blank reply need them. */
+function symbolsOfUsedReply (Reply: any, kContext: symbol): symbol[] {
+  const readFromRequest: symbol[] = []
+  const blankRequest = { raw: {}, [kContext]: { onError: [], errorHandler: { func: noop } } }
+  const request = new Proxy(blankRequest, {
     get (target, key) {
-      if (typeof key !== 'symbol') return Reflect.get(target, key)
-      read.push(key)
-      // `hijack()` clears the timer only for a request that has a signal.
-      return key.description === 'fastify.request.signal' ? new AbortController() : Reflect.get(target, key)
+      if (typeof key === 'symbol') readFromRequest.push(key)
+      // `hijack()` looks at the timer only for a request that has a signal.
+      const isSignal = typeof key === 'symbol' && key.description === 'fastify.request.signal'
+      return isSignal ? new AbortController() : Reflect.get(target, key)
     }
   })
-  return [...symbolsOf(new Reply({}, request).code(500).send(new Error()).hijack()), ...read]
+
+  const reply = new Reply({}, request)
+  reply.code(500).send(new Error()).hijack()
+  return [...symbolsOf(reply), ...readFromRequest]
 }
 
 /** Finds every symbol that an app can come to need, or fails its boot. */
 export function findKeys (root: FastifyInstance): Keys {
   const symbols = symbolsOf(root)
+
   function find (description: string): symbol {
     const symbol = symbols.find((candidate) => candidate.description === description)
-    expect(root, symbol, `the symbol ${description}`)
+    requireMember(root, symbol, `the symbol ${description}`)
     return symbol
   }
 
   const Reply = inside(root)[find('fastify.Reply')]
-  symbols.push(...symbolsOf(Object(Reply).prototype ?? null))
+  symbols.push(...symbolsOf(Reply?.prototype))
+
   const kContext = find(descriptions.context)
   try {
-    symbols.push(...symbolsOfReply(Reply, kContext))
+    symbols.push(...symbolsOfUsedReply(Reply, kContext))
   } catch {
-    expect(root, false, 'the known way from reply.send() to the error handler')
+    requireMember(root, false, 'the known way from reply.send() to the error handler')
   }
-  // Only the versions with `handlerTimeout` have its timer.
+
+  // A version without `handlerTimeout` has no timer, so any symbol will do.
   if (!('handlerTimeout' in root.initialConfig)) symbols.push(Symbol(descriptions.timer))
 
-  const keys = Object.fromEntries(Object.entries(descriptions).map(([name, description]) => [name, find(description)])) as Keys
-  if (!known.some(({ context }) => context === kContext)) known.push(keys)
+  const entries = Object.entries(descriptions).map(([name, description]) => [name, find(description)])
+  const keys: Keys = Object.fromEntries(entries)
+  const isNewCopy = !knownKeys.some((known) => known.context === kContext)
+  if (isNewCopy) knownKeys.push(keys)
   return keys
 }
 
-/** The keys of the copy of Fastify that made `object`, which has the member `name`. */
-export function keysOf (object: object, name: 'context' | 'fallback' | 'headers'): Keys {
-  return known.length === 1 ? known[0]! : known.find((keys) => keys[name] in object)!
+/** The keys of the copy of Fastify that made `object`. The copy is recognised by a `member` that the object has. */
+export function keysOf (object: object, member: 'context' | 'fallback' | 'headers'): Keys {
+  if (knownKeys.length === 1) return knownKeys[0]!
+  return knownKeys.find((keys) => keys[member] in object)!
 }

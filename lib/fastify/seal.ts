@@ -1,78 +1,88 @@
 import type { AnyReply } from '../../types/core'
+import { endedRaw } from './ended-raw'
 import { inside, keysOf, type Private } from './keys'
+import type { RawResponse } from './observe'
+import type { OpenRaw } from './open-raw'
 
-// For holding a response. A plain request never comes here.
-
-/** Sends any value as an error. With `afresh`, the app's error handlers get it even if they have been used for this reply. */
-export function sendError (reply: AnyReply, error: unknown, afresh: boolean): void {
-  const keys = keysOf(reply, 'headers')
-  if (afresh) inside(reply)[keys.nextErrorHandler] = undefined
-  inside(reply)[keys.hasStatusCode] = false // as for a handler's error, so that a redirect is a 302
-  inside(reply)[keys.isError] = true
-  reply.send(error)
-}
+// While a response is held, its reply is "sealed". The response is taken out of it, and the reply looks as if it had
+// been sent. So whatever the app still does to the reply changes nothing. A plain request never comes here.
 
 /** The members of a reply that make up its response, under the reply's own keys. */
-export type ReplyState = Private & { raw: AnyReply['raw'] }
+export type ResponseMembers = Private & { raw: RawResponse }
 
-/** Takes the response out of a reply, which keeps copies that count for nothing. */
-export function seal (sealed: AnyReply): ReplyState {
-  const reply = sealed as AnyReply & Private
+/** Takes the response out of a reply, and returns it. */
+export function seal (reply: AnyReply): ResponseMembers {
   const keys = keysOf(reply, 'headers')
-  const state = {
+  const sealed = inside(reply)
+  const members = {
     raw: reply.raw,
-    [keys.headers]: reply[keys.headers],
-    [keys.trailers]: reply[keys.trailers],
-    [keys.serializer]: reply[keys.serializer],
-    [keys.hasStatusCode]: reply[keys.hasStatusCode],
-    [keys.nextErrorHandler]: reply[keys.nextErrorHandler],
+    [keys.headers]: sealed[keys.headers],
+    [keys.trailers]: sealed[keys.trailers],
+    [keys.serializer]: sealed[keys.serializer],
+    [keys.hasStatusCode]: sealed[keys.hasStatusCode],
+    [keys.nextErrorHandler]: sealed[keys.nextErrorHandler],
     [keys.hijacked]: false,
     [keys.isError]: false,
     [keys.isRunningOnErrorHook]: false,
     [keys.timer]: inside(reply.request)[keys.timer]
   }
-  const headers = reply[keys.headers] = { ...reply[keys.headers] }
+
+  // The sealed reply keeps copies, which the app can still read.
+  const headers = { ...sealed[keys.headers] }
   if (Array.isArray(headers['set-cookie'])) headers['set-cookie'] = [...headers['set-cookie']]
-  reply[keys.trailers] &&= { ...reply[keys.trailers] }
-  return state
+  sealed[keys.headers] = headers
+  sealed[keys.trailers] &&= { ...sealed[keys.trailers] }
+
+  reply.raw = endedRaw(members.raw)
+  return members
 }
 
-/** Puts the response back, except `raw`, over whatever was done to the sealed reply. */
-export function unseal (sealed: AnyReply, state: ReplyState): void {
-  const reply = sealed as AnyReply & Private
-  const keys = keysOf(state, 'headers')
-  reply[keys.headers] = state[keys.headers]
-  reply[keys.trailers] = state[keys.trailers]
-  reply[keys.serializer] = state[keys.serializer]
-  reply[keys.hasStatusCode] = state[keys.hasStatusCode]
-  reply[keys.nextErrorHandler] = state[keys.nextErrorHandler]
-  reply[keys.hijacked] = state[keys.hijacked]
-  reply[keys.isError] = false
+/** Puts the response back, over whatever was done to the sealed reply. `raw` is the real response. */
+export function unseal (reply: AnyReply, members: ResponseMembers, raw: RawResponse): void {
+  const keys = keysOf(members, 'headers')
+  const sealed = inside(reply)
+  sealed[keys.headers] = members[keys.headers]
+  sealed[keys.trailers] = members[keys.trailers]
+  sealed[keys.serializer] = members[keys.serializer]
+  sealed[keys.hasStatusCode] = members[keys.hasStatusCode]
+  sealed[keys.nextErrorHandler] = members[keys.nextErrorHandler]
+  sealed[keys.hijacked] = members[keys.hijacked]
+  sealed[keys.isError] = false
+  reply.raw = raw
+  members.raw = raw
+
   // A late `hijack()` clears the timer of `handlerTimeout`, and Fastify would then drop the response as stale.
-  if (state[keys.timer] !== inside(reply.request)[keys.timer]) inside(reply.request)[keys.timer] = state[keys.timer]
+  const request = inside(reply.request)
+  if (request[keys.timer] !== members[keys.timer]) request[keys.timer] = members[keys.timer]
 }
 
-/** For a `send` that is ignored, which may have been that of an error. */
-export function forgetError (reply: AnyReply): void {
-  inside(reply)[keysOf(reply, 'headers').isError] = false
-}
-
-/** With an open raw response, only this keeps `reply.sent` true. `unseal` undoes it. */
-export function markSent (reply: AnyReply): void {
+/** While a stream is held, the raw response of a sealed reply has to look open. */
+export function showOpenRaw (reply: AnyReply, members: ResponseMembers, openRaw: OpenRaw): void {
+  // Only this flag then keeps `reply.sent` true.
   inside(reply)[keysOf(reply, 'headers').hijacked] = true
+  reply.raw = openRaw.forApp
+  members.raw = openRaw.forSteps
+}
+
+/** Undoes `showOpenRaw`, while the reply stays sealed. `raw` is the real response. */
+export function showEndedRaw (reply: AnyReply, members: ResponseMembers, raw: RawResponse): void {
+  reply.raw = endedRaw(raw)
+  members.raw = raw
 }
 
 /** Only the headers of a response, for a view that may change nothing else. */
-export function headersOnly (state: ReplyState): Private {
-  const { headers } = keysOf(state, 'headers')
-  return { [headers]: state[headers] }
+export function headersOnly (members: ResponseMembers): Private {
+  const { headers } = keysOf(members, 'headers')
+  return { [headers]: members[headers] }
 }
 
-export function isHijacked (state: ReplyState): boolean {
-  return state[keysOf(state, 'headers').hijacked] === true
+export function isHijacked (members: ResponseMembers): boolean {
+  const { hijacked } = keysOf(members, 'headers')
+  return members[hijacked] === true
 }
 
-/** After `handlerTimeout`, Fastify keeps `send` closed while `onSend` hooks run. Whoever holds the response may replace it. */
-export function reopenSend (state: ReplyState): void {
-  state[keysOf(state, 'headers').isRunningOnErrorHook] = false
+/** After `handlerTimeout` has struck, Fastify refuses a `send` while `onSend` hooks run. This allows one. */
+export function allowSend (members: ResponseMembers): void {
+  const { isRunningOnErrorHook } = keysOf(members, 'headers')
+  members[isRunningOnErrorHook] = false
 }

@@ -1,33 +1,48 @@
-import type { Exchange } from '../request/exchange'
+import type { RequestState } from '../request/state'
 import { nextMicrotask } from '../support/async'
 import { HandlerUnfinished } from '../support/errors'
 
 /**
- * Waits for the handler of a request that has ended with no response to hold: it was hijacked or written raw, and may
- * have lost its client. A layer that unwound before the handler's end would commit half of its work.
+ * Waits for the handler of a request that has ended with no response to hold, because the app has answered on the raw
+ * response. The layers must not go on before the handler has ended: a transaction would commit half of its work.
  */
 export class HandlerEnd {
-  readonly #exchange: Exchange
+  readonly #state: RequestState
+  /** Cleared once it has been called. */
   #onEnd: ((error: unknown) => void) | undefined
   #timer: NodeJS.Timeout | undefined
 
-  constructor (exchange: Exchange, onEnd: (error: unknown) => void) {
-    this.#exchange = exchange
+  /** `onEnd` gets an error if the handler has failed. */
+  constructor (state: RequestState, onEnd: (error: unknown) => void) {
+    this.#state = state
     this.#onEnd = onEnd
-    nextMicrotask().then(() => this.#follow()) // the handler may be on the stack
+    // The handler may still be on the stack.
+    nextMicrotask().then(() => this.#followHandler())
   }
 
   /** A handler that waits for a reply which nobody can receive any more has done all that it will do. */
   onReplyAwaited (): void {
-    nextMicrotask().then(() => this.#exchange.handlers.waitsForReply && !this.#exchange.isSent && this.#end(undefined))
+    nextMicrotask().then(() => {
+      const { handlers, isSent } = this.#state
+      if (handlers.waitsForReply && !isSent) this.#end(undefined)
+    })
   }
 
-  #follow (): void {
-    const { handlers, route: { settings: { timeout } } } = this.#exchange
-    if (handlers.latest === null) return this.#end(new HandlerUnfinished('threw'))
-    if (timeout > 0) this.#timer = setTimeout(() => this.#end(new HandlerUnfinished(`was still at work ${timeout} ms`)), timeout).unref()
-    // These settle after Fastify's own reactions, which may bring a response after all.
-    Promise.all(handlers.awaited.map(({ result }) => result)).then(() => this.#end(undefined), (error) => this.#end(error ?? new HandlerUnfinished('threw')))
+  #followHandler (): void {
+    const { handlers, route } = this.#state
+    if (handlers.hasThrown) return this.#end(new HandlerUnfinished('threw'))
+
+    const { timeout } = route.settings
+    if (timeout > 0) {
+      const giveUp = (): void => this.#end(new HandlerUnfinished(`was still at work ${timeout} ms`))
+      this.#timer = setTimeout(giveUp, timeout).unref()
+    }
+
+    // Fastify reacts to these promises before we do, and may send a response after all.
+    Promise.all(handlers.asyncCalls.map(({ result }) => result)).then(
+      () => this.#end(undefined),
+      (error) => this.#end(error ?? new HandlerUnfinished('threw'))
+    )
     this.onReplyAwaited()
   }
 

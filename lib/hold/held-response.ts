@@ -1,12 +1,17 @@
 import { AsyncResource } from 'node:async_hooks'
-import type { Readable } from 'node:stream'
 import type { AnyReply } from '../../types/core'
-import { headersOnly, isHijacked, markSent, reopenSend, seal, sendError, unseal, type ReplyState } from '../fastify/seal'
+import type { OnSendDone } from '../fastify/hooks'
+import type { RawResponse } from '../fastify/observe'
+import { OpenRaw } from '../fastify/open-raw'
+import { resetErrorHandlers, sendError } from '../fastify/reply'
+import {
+  allowSend, headersOnly, isHijacked, seal, showEndedRaw, showOpenRaw, unseal, type ResponseMembers
+} from '../fastify/seal'
+import type { RequestState } from '../request/state'
+import { NoReplacement } from '../support/errors'
 import { discard, isNodeStream, isResponse, isStream } from '../support/payload'
-import { endedRaw } from './ended-raw'
 import { allKinds, dropHeaders } from './headers'
 import { HeldStream } from './held-stream'
-import { OpenRaw } from './open-raw'
 import { ReplacementView, ReplyView } from './view'
 
 /** Something that has its say between the handler's response and the socket. */
@@ -17,112 +22,161 @@ export interface Step {
   onEnded? (error: unknown): void
 }
 
-export interface Holder {
-  /** A replacement has set out. Returns a timer that bounds the wait for it. */
-  limitReplacement (): NodeJS.Timeout | undefined
-  watchStream (stream: Readable): void
-  write (payload: unknown, done: (error: any, payload?: unknown) => void): void
+export type HoldPurpose = 'layers' | 'jobs and inline work'
+
+interface HoldOptions {
+  readonly purpose: HoldPurpose
+  readonly steps: readonly Step[]
+  /** Sends the response on, once all the steps have let it go. */
+  write (payload: unknown, done: OnSendDone): void
+  /** A step has begun to replace the response, and none has come within `timeout`. */
+  onNeverReplaced (error: Error): void
 }
 
 /**
- * A response that waits in an `onSend` hook while its steps run. The reply is sealed meanwhile: to the handler,
- * the hooks and Fastify it has been sent, so the first response wins. A step reaches the response through a view.
+ * - `empty`: the reply is sealed, and no response has come yet.
+ * - `with a step`: one of the steps has the response.
+ * - `replacing`: another response is on its way through Fastify, and will come back to our hook.
+ * - `released`: the hold is over.
+ */
+type HoldPhase = 'empty' | 'with a step' | 'replacing' | 'released'
+
+/**
+ * A response that waits in an `onSend` hook while its steps run. The reply is sealed meanwhile: to the handler, the
+ * hooks and Fastify it looks sent, so the first response wins. A step reaches the response through a view of the reply.
  */
 export class HeldResponse {
-  phase: 'new' | 'stepping' | 'replacing' | 'released' = 'new'
-  readonly state: ReplyState
-  readonly steps: readonly Step[]
-  payload: unknown
-  /** What the error handler was given, if this response or an earlier one is its work. */
-  error: unknown
-  /** The async context in which it came here. */
-  context!: AsyncResource
-  /** The reply on which a replacement is making its way through Fastify, back to our hook. */
-  replacement: AnyReply | undefined
+  readonly state: ResponseMembers
 
+  readonly #requestState: RequestState
   readonly #reply: AnyReply
-  readonly #raw: AnyReply['raw']
-  readonly #holder: Holder
+  readonly #raw: RawResponse
+  readonly #options: HoldOptions
+
+  #phase: HoldPhase = 'empty'
+  #payload: unknown
+  #error: unknown
+  #context!: AsyncResource
+  #done!: OnSendDone
   #nextStep = 0
-  #done!: (error: any, payload?: unknown) => void
+
   #stream: HeldStream | undefined
   #openRaw: OpenRaw | undefined
-  #replacementView: ReplacementView | undefined
-  #replacementTimer: NodeJS.Timeout | undefined
+  #replacement: { view: ReplacementView, reply: AnyReply, timer: NodeJS.Timeout | undefined } | undefined
 
-  constructor (reply: AnyReply, steps: readonly Step[], holder: Holder) {
-    this.#reply = reply
-    this.#raw = reply.raw
-    this.#holder = holder
-    this.steps = steps
-    this.state = seal(reply)
-    reply.raw = endedRaw(this.#raw)
+  constructor (requestState: RequestState, options: HoldOptions) {
+    this.#requestState = requestState
+    this.#reply = requestState.reply!
+    this.#raw = this.#reply.raw
+    this.#options = options
+    this.state = seal(this.#reply)
   }
 
-  /** It is over, or a step has answered by itself, on the raw response. */
-  get isBypassed (): boolean {
-    return this.phase === 'released' || isHijacked(this.state) || this.#raw.writableEnded
+  get purpose (): HoldPurpose {
+    return this.#options.purpose
+  }
+
+  get phase (): HoldPhase {
+    return this.#phase
+  }
+
+  get payload (): unknown {
+    return this.#payload
+  }
+
+  /** What the error handler was given, if it has made this response or an earlier one. */
+  get error (): unknown {
+    return this.#error
+  }
+
+  /** The async context in which the response came here. */
+  get context (): AsyncResource {
+    return this.#context
   }
 
   /** Fastify takes the status from a web `Response` only after the `onSend` hooks. */
   get statusCode (): number {
-    return isResponse(this.payload) ? this.payload.status : this.#raw.statusCode
+    return isResponse(this.#payload) ? this.#payload.status : this.#raw.statusCode
   }
 
-  holds (payload: unknown): boolean {
-    return payload === this.payload || payload === this.#stream?.original
+  /** It is too late to change anything: the hold is over, or a step has answered on the raw response. */
+  get isBypassed (): boolean {
+    return this.#phase === 'released' || isHijacked(this.state) || this.#raw.writableEnded
+  }
+
+  /** The reply on which a replacement is making its way through Fastify. */
+  get replacement (): AnyReply | undefined {
+    return this.#replacement?.reply
+  }
+
+  hasPayload (payload: unknown): boolean {
+    return payload === this.#payload || payload === this.#stream?.original
   }
 
   /** The reply as it would be if it were not sealed. */
-  view (handler = new ReplyView()): AnyReply {
-    handler.state = this.state
-    return new Proxy(this.#reply, handler)
+  view (): AnyReply {
+    return new Proxy(this.#reply, new ReplyView(this.state))
   }
 
   /** The sealed reply, but with headers that can still be set. */
   headersView (): AnyReply {
-    return new Proxy(this.#reply, Object.assign(new ReplyView(), { state: headersOnly(this.state) }))
+    return new Proxy(this.#reply, new ReplyView(headersOnly(this.state)))
   }
 
-  /** Takes the first response or a replacement through the steps, and then on to `done`. */
-  begin (payload: unknown, error: unknown, done: (error: any, payload?: unknown) => void): void {
-    const isFirst = this.phase === 'new'
-    if (!isFirst) this.#closeReplacement()
-    this.phase = 'stepping'
-    this.error = error
+  /** Takes the first response, or a replacement, through the steps and then on to `done`. */
+  begin (payload: unknown, error: unknown, done: OnSendDone): void {
+    const isFirst = this.#phase === 'empty'
+    this.#endReplacement()
+    this.#phase = 'with a step'
+    this.#error = error
     this.#done = done
-    this.context = new AsyncResource('fastify-defer')
+    this.#context = new AsyncResource('fastify-defer')
     this.#nextStep = 0
+
     this.setPayload(payload)
-    if (isFirst && isStream(payload)) this.#keepRawOpen()
+    if (isFirst && isStream(payload)) this.#openRawForApp()
     this.proceed()
   }
 
   setPayload (payload: unknown): void {
-    if (payload === this.payload) return
+    if (payload === this.#payload) return
     this.#stream?.stop()
-    // A new stream may be reading from the one that it replaces.
-    if (this.payload !== undefined && !isStream(payload)) this.#discard()
+    // A new stream may be reading from the one that it replaces, so only other payloads close the old one.
+    if (this.#payload !== undefined && !isStream(payload)) this.#discardPayload()
+
     this.#stream = isNodeStream(payload) ? new HeldStream(payload) : undefined
-    this.payload = this.#stream?.payload ?? payload
-    if (isNodeStream(this.payload)) this.#holder.watchStream(this.payload)
+    this.#payload = this.#stream?.payload ?? payload
+    if (this.#stream !== undefined) this.#requestState.streams.watch(this.#stream.payload)
   }
 
+  /** Gives the response to the next step or, after the last, back to Fastify. */
   proceed (): void {
-    if (this.#nextStep < this.steps.length) return this.steps[this.#nextStep++]!.onHeld(this)
-    if (this.isBypassed) return this.abandon()
-    this.#release()
-    this.context.runInAsyncScope(this.#write, this)
+    const step = this.#options.steps[this.#nextStep]
+    if (step !== undefined) {
+      this.#nextStep++
+      step.onHeld(this)
+    } else if (this.isBypassed) {
+      this.abandon()
+    } else {
+      this.#release()
+      this.#context.runInAsyncScope(this.#write, this)
+    }
   }
 
-  /** Returns the reply on which to send another response, perhaps with the same `payload`. */
+  /** Returns the reply on which to send another response. Pass that response's payload, which may be the same. */
   replace (payload?: unknown): AnyReply {
-    this.#closeReplacement()
-    if (payload !== this.payload) this.#closeRaw()
-    this.phase = 'replacing'
-    this.#replacementTimer = this.#holder.limitReplacement()
-    reopenSend(this.state)
-    return (this.replacement = this.view(this.#replacementView = new ReplacementView()))
+    this.#endReplacement()
+    if (payload !== this.#payload) this.#closeRawForApp()
+    this.#phase = 'replacing'
+    allowSend(this.state)
+
+    const { timeout } = this.#requestState.route.settings
+    const giveUp = (): void => this.#options.onNeverReplaced(new NoReplacement(timeout))
+    const timer = timeout > 0 ? setTimeout(giveUp, timeout) : undefined
+    const view = new ReplacementView(this.state)
+    const reply = new Proxy(this.#reply, view)
+    this.#replacement = { view, reply, timer }
+    return reply
   }
 
   /** Has the error handler make another response. With `afresh`, also one that has been used for this reply. */
@@ -130,62 +184,63 @@ export class HeldResponse {
     const reply = this.replace()
     dropHeaders(reply, allKinds, keepsHeader)
     this.#raw.statusCode = statusCode
-    sendError(reply, error, afresh)
+    if (afresh) resetErrorHandlers(reply)
+    sendError(reply, error)
   }
 
-  /** The reply that a `send` is meant for, if it is the replacement's. */
+  /** If the `send` that is being called now is the replacement's, this returns the reply that it is meant for. */
   claimSend (): AnyReply | undefined {
-    if (this.#replacementView?.expectsSend !== true) return
-    this.#replacementView.expectsSend = false
-    return this.replacement
+    const replacement = this.#replacement
+    if (replacement?.view.takeAnnouncedSend() === true) return replacement.reply
   }
 
-  /** The request has been answered in another way. */
+  /** The request has been answered in another way, so this response is not sent. */
   abandon (): void {
-    this.#discard()
+    this.#discardPayload()
     this.#release()
   }
 
   #write (): void {
-    this.#openRaw?.stop()
-    this.#holder.write(this.#stream?.release() ?? this.payload, this.#done)
+    this.#openRaw?.stopBuffering()
+    this.#options.write(this.#stream?.release() ?? this.#payload, this.#done)
     this.#openRaw?.replay(this.#reply.raw)
   }
 
-  #keepRawOpen (): void {
-    const reply = this.#reply
-    const open = this.#openRaw = new OpenRaw(this.#raw, {
-      source: this.#stream?.payload ?? {},
-      onHeader: (name, value) => { if (value !== reply.getHeader(name)) this.view().removeHeader(name) },
-      onBypassed: () => this.#closeRaw()
+  /** After `reply.send(stream)` on bare Fastify, the app can still use the raw response. */
+  #openRawForApp (): void {
+    this.#openRaw = new OpenRaw(this.#raw, {
+      stream: this.#stream?.payload,
+      onHeader: (name, value) => {
+        const differs = value !== this.#reply.getHeader(name)
+        if (differs) this.view().removeHeader(name)
+      },
+      onWriteByStep: () => this.#closeRawForApp()
     })
-    markSent(reply)
-    reply.raw = open.forApp
-    this.state.raw = open.forSteps
+    showOpenRaw(this.#reply, this.state, this.#openRaw)
   }
 
-  #closeRaw (): void {
+  #closeRawForApp (): void {
     if (this.#openRaw === undefined) return
     this.#openRaw.drop()
     this.#openRaw = undefined
-    this.#reply.raw = endedRaw(this.state.raw = this.#raw)
+    showEndedRaw(this.#reply, this.state, this.#raw)
   }
 
-  #discard (): void {
-    this.#closeRaw()
-    discard(this.payload)
+  #discardPayload (): void {
+    this.#closeRawForApp()
+    discard(this.#payload)
   }
 
   #release (): void {
-    if (this.phase === 'replacing') this.#closeReplacement()
-    this.phase = 'released'
-    unseal(this.#reply, this.state)
-    this.#reply.raw = this.state.raw = this.#raw
+    this.#endReplacement()
+    this.#phase = 'released'
+    unseal(this.#reply, this.state, this.#raw)
   }
 
-  #closeReplacement (): void {
-    clearTimeout(this.#replacementTimer)
-    if (this.#replacementView !== undefined) this.#replacementView.state = undefined
-    this.replacement = this.#replacementView = undefined
+  #endReplacement (): void {
+    if (this.#replacement === undefined) return
+    clearTimeout(this.#replacement.timer)
+    this.#replacement.view.state = undefined
+    this.#replacement = undefined
   }
 }

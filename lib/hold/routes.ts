@@ -1,45 +1,57 @@
 import type { AnyReply, AnyRequest } from '../../types/core'
-import { prependHook, type RouteContext } from '../fastify/routes'
-import { forgetError } from '../fastify/seal'
-import { schedulerOf, settingsOf } from '../scope/route'
-import { existingGate, gateOf, holdLast } from './gate'
+import type { RouteContext } from '../fastify/context'
+import { appendOnSendHook, outsideTry, prependHook, type HookDone, type OnSendDone } from '../fastify/hooks'
+import { clearErrorFlag, replaceSend, sendThroughFastify } from '../fastify/reply'
+import { existingStateOf } from '../request/state'
+import { stateOf } from '../request/track'
+import { holderOf, ResponseHolder } from './holder'
 
 // The hooks that a route gets at boot if its responses may be held. No other route pays for them.
-
-/** Lies beneath any wrapper that the app puts around `reply.send`, so every send passes here, whatever it was bound to. */
-function send (this: AnyReply, payload?: any): AnyReply {
-  const gate = existingGate(this.request)
-  const reply = gate?.holding?.claimSend() ?? this
-  if (gate?.isUnderWay !== true || payload?.code === 'FST_ERR_HANDLER_TIMEOUT') return Object.getPrototypeOf(reply).send.call(reply, payload)
-  forgetError(reply)
-  return reply
-}
-
-function deferWatchSend (_request: AnyRequest, reply: AnyReply, done: () => void): void {
-  reply.send = send
-  done()
-}
-
-function deferInline (request: AnyRequest, _reply: AnyReply, done: () => void): void {
-  gateOf(request)
-  done()
-}
 
 export function prepareForLayers (context: RouteContext): void {
   prependHook(context, 'onRequest', deferWatchSend)
 }
 
-/** For durable jobs and inline work. The app's own `onSend` hooks come first, and so run when they would without us. */
+/** The app's own `onSend` hooks come before the hold, and so run when they would without us. */
 export function prepareForEarlyWork (context: RouteContext): void {
-  const hooks = context.onSend!
-  prepareForLayers(context)
-  if (hooks.at(-1) !== holdLast) hooks.push(holdLast) // in place, because the fallback context shares the list
+  prependHook(context, 'onRequest', deferWatchSend)
+  appendOnSendHook(context, lastOnSendHook)
 }
 
-export function prepareInlineRoutes (contexts: readonly RouteContext[]): void {
-  for (const context of contexts) {
-    if (schedulerOf(context.server) === undefined || !(context.config.defer?.inline ?? settingsOf(context.server).inline)) continue
-    prependHook(context, 'onRequest', deferInline)
-    prepareForEarlyWork(context)
-  }
+export function prepareForInlineWork (context: RouteContext): void {
+  prependHook(context, 'onRequest', deferInline)
+  prepareForEarlyWork(context)
 }
+
+function deferInline (request: AnyRequest, _reply: AnyReply, done: HookDone): void {
+  holderOf(stateOf(request))
+  done()
+}
+
+function deferWatchSend (_request: AnyRequest, reply: AnyReply, done: HookDone): void {
+  replaceSend(reply, send)
+  done()
+}
+
+/** Every send passes here, because this lies beneath any wrapper that the app puts around `reply.send`. */
+function send (this: AnyReply, payload?: any): AnyReply {
+  const holder = existingStateOf(this.request)?.interceptor
+  if (!(holder instanceof ResponseHolder)) return sendThroughFastify(this, payload)
+
+  const reply = holder.held?.claimSend() ?? this
+  // As on bare Fastify, `handlerTimeout` may still take over from a response that is behind a slow hook.
+  const isTimeout = payload?.code === 'FST_ERR_HANDLER_TIMEOUT'
+  if (isTimeout || !holder.isFirstResponseUnderWay) return sendThroughFastify(reply, payload)
+
+  // The first response wins, so this one is ignored.
+  clearErrorFlag(reply)
+  return reply
+}
+
+function deferBeforeWrite (request: AnyRequest, reply: AnyReply, payload: unknown, done: OnSendDone): void {
+  const { interceptor } = stateOf(request)
+  if (interceptor === undefined) done(null, payload)
+  else interceptor.interceptLast(reply, payload, done)
+}
+
+const lastOnSendHook = outsideTry(deferBeforeWrite)

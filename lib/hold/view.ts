@@ -1,32 +1,48 @@
 import type { AnyReply } from '../../types/core'
 
-/** The handler for a `Proxy` of a sealed reply. While it has a `state`, the held response shows through. */
+// A "view" is a `Proxy` of a sealed reply. The held response shows through it, while the app sees a reply that is sent.
+
+/** The `Proxy` handler of a view. */
 export class ReplyView implements ProxyHandler<AnyReply> {
+  /** The members that are read and written here, and not on the reply. Without any, the view shows the reply itself. */
   state: object | undefined
 
+  constructor (members?: object) {
+    this.state = members
+  }
+
   get (reply: AnyReply, key: string | symbol, view: AnyReply): unknown {
-    return Reflect.get(this.#ownerOf(key) ?? reply, key, view)
+    return Reflect.get(this.#shows(key) ? this.state! : reply, key, view)
   }
 
   set (reply: AnyReply, key: string | symbol, value: unknown, view: AnyReply): boolean {
-    const state = this.#ownerOf(key)
-    return state === undefined ? Reflect.set(reply, key, value, view) : Reflect.set(state, key, value)
+    return this.#shows(key) ? Reflect.set(this.state!, key, value) : Reflect.set(reply, key, value, view)
   }
 
-  #ownerOf (key: string | symbol): object | undefined {
-    if (this.state !== undefined && Object.hasOwn(this.state, key)) return this.state
+  #shows (key: string | symbol): boolean {
+    return this.state !== undefined && Object.hasOwn(this.state, key)
   }
 }
 
-/** The view on which a replacement goes through Fastify. It announces each `send`, which a wrapper may divert to the sealed reply. */
+/**
+ * The view on which a replacement goes through Fastify. The app's wrapper of `send` may be bound to the sealed reply,
+ * where the send would be ignored. So this view announces each send, and our own `send` takes it back to the view.
+ */
 export class ReplacementView extends ReplyView {
-  expectsSend = false
+  #isSendAnnounced = false
 
   override get (reply: AnyReply, key: string | symbol, view: AnyReply): unknown {
     if (key !== 'send') return super.get(reply, key, view)
     return (payload: unknown) => {
-      this.expectsSend = true
+      this.#isSendAnnounced = true
       return reply.send.call(view, payload)
     }
+  }
+
+  /** Returns true once for each send on this view. */
+  takeAnnouncedSend (): boolean {
+    const wasAnnounced = this.#isSendAnnounced
+    this.#isSendAnnounced = false
+    return wasAnnounced
   }
 }

@@ -1,6 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import type { AnyReply, AnyRequest } from '../../types/core'
-import { currentStores, runWithStores, type RouteContext, type Stores } from '../add-on'
+import { currentStores, runWithStores, surroundPreHandlers, type RouteContext, type Stores } from '../add-on'
 import type { HookDone } from './stage'
 
 // A layer's `storage.run(value, next)` has to reach the handler. A hook between the two can leave that async context,
@@ -26,11 +26,8 @@ function deferRestoreStores (request: RequestWithStores, _reply: AnyReply, done:
 
 /** Has a route restore the stores before its `preHandler` hooks, and again before its handler. */
 export function addRestoringHooks (context: RouteContext): void {
-  const { preHandler } = context
   context[kRestoresStores] = true
-  context.preHandler = preHandler === null
-    ? [deferRestoreStores]
-    : [deferRestoreStores, ...preHandler, deferRestoreStores]
+  surroundPreHandlers(context, deferRestoreStores)
 }
 
 /** Call it before the first stage. Returns a `done` that also remembers the stores which were opened since. */

@@ -1,6 +1,6 @@
 import type { AnyReply, AnyRequest } from '../../types/core'
 import type { MiddlewareResponse } from '../../types/middleware'
-import { contextOf, countSends, logProblem, type RouteContext } from '../add-on'
+import { contextOf, logProblem, watchForResponse, type RouteContext } from '../add-on'
 import { isThenable, noop } from '../support/async'
 import { describe, quote } from '../support/validate'
 import { rememberingStores } from './async-context'
@@ -22,7 +22,7 @@ export class Downstream {
   readonly #done: HookDone
   /** The route's context at the start. `reply.callNotFound()` gives the request another. */
   readonly #context: RouteContext
-  readonly #sendsAtStart: number
+  readonly #hasResponseBegun: () => boolean
   /** The index of the stage that was entered last. */
   #lastEntered = -1
   /** The index of the last guard that has let the request through. */
@@ -37,7 +37,7 @@ export class Downstream {
     this.#reply = reply
     this.#stages = stages
     this.#context = context
-    this.#sendsAtStart = countSends(request)
+    this.#hasResponseBegun = watchForResponse(request)
     this.#done = rememberingStores(request, context, done)
   }
 
@@ -73,7 +73,7 @@ export class Downstream {
 
   /** Whether nothing has answered the request or failed it. */
   #isUnanswered (): boolean {
-    if (countSends(this.#request) !== this.#sendsAtStart || this.#reply.sent) return false
+    if (this.#hasResponseBegun() || this.#reply.sent) return false
     return this.#upstream === undefined || this.#upstream.isWaitingForResponse
   }
 

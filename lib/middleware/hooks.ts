@@ -1,10 +1,11 @@
+import type { FastifyInstance } from 'fastify'
 import type { AnyReply, AnyRequest, TerminateHook } from '../../types/core'
 import {
-  addTerminateHooks, contextOf, fallbackOf, prepareForLayers, prependHook, routeOf, type Route, type RouteContext
+  addTerminateHooks, contextOf, fallbackOf, prepareForLayers, prependHook, routeOf, type RouteConfig, type RouteContext
 } from '../add-on'
 import { addRestoringHooks } from './async-context'
 import { hasRunMiddleware, runStages } from './pipeline'
-import { planOfContext, planOfRoute, type Plan } from './plan'
+import { planFor, planOfContext, planOfRoute, type Plan } from './plan'
 import { includesMiddleware } from './registry'
 import { hasMiddlewarePlugin } from './scopes'
 import type { HookDone } from './stage'
@@ -23,8 +24,8 @@ export function middlewareHookFor (hook: Plan['hook']) {
   }
 }
 
-export function terminateHooksOf (route: Route): readonly TerminateHook[] {
-  return planOfRoute(route).terminable.map(({ terminate }) => terminate)
+export function middlewareTerminateHooks (scope: FastifyInstance, config: RouteConfig): readonly TerminateHook[] {
+  return planFor(scope, config).terminable.map(({ terminate }) => terminate)
 }
 
 /** Runs the not-found handler's middleware for a request that `reply.callNotFound()` has passed on. */

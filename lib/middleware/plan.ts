@@ -52,7 +52,7 @@ function makePlan (scope: FastifyInstance, config: RouteConfig): Plan {
 /** Fastify gives each route a copy of its not-found handler's context. The copies share a `config`, and so a plan. */
 const plansByConfig = new Scoped(() => new Map<RouteConfig, Plan>())
 
-function planFor (scope: FastifyInstance, config: RouteConfig): Plan {
+export function planFor (scope: FastifyInstance, config: RouteConfig): Plan {
   const plans = plansByConfig.own(scope)
   const plan = plans.get(config) ?? makePlan(scope, config)
   plans.set(config, plan)

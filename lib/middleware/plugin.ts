@@ -6,7 +6,7 @@ import { appOf, assertCore, onRoutesReady, provideTerminateHooks, type App, type
 import { AlreadyStarted, InvalidArgument } from '../support/errors'
 import { checkArgument, checkOptions, checkThis, toList } from '../support/validate'
 import { NotReady } from './errors'
-import { addHooksForLayers, addNotFoundHook, middlewareHookFor, terminateHooksOf } from './hooks'
+import { addHooksForLayers, addNotFoundHook, middlewareHookFor, middlewareTerminateHooks } from './hooks'
 import { refuseMisplacedMiddleware } from './misplaced'
 import { checkMiddlewareOptions, entryOrListRule, filterRules, PLUGIN } from './options'
 import { planOfContext } from './plan'
@@ -51,7 +51,7 @@ function installMiddleware (fastify: FastifyInstance): void {
 
   checkRoutesWhenReady(fastify)
   onRoutesReady(fastify, setUpRoutes)
-  provideTerminateHooks(fastify, terminateHooksOf)
+  provideTerminateHooks(fastify, middlewareTerminateHooks)
 }
 
 function useMiddleware (this: FastifyInstance, list: MiddlewareList, filter?: RouteFilter): FastifyInstance {

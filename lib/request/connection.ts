@@ -2,87 +2,75 @@ import type { EventEmitter } from 'node:events'
 import type { Http2Stream } from 'node:http2'
 import { Duplex } from 'node:stream'
 import type { AnyRequest } from '../../types/core'
-
-// What HTTP/1.1, HTTP/2 and `inject` say about the connection, in one vocabulary.
+import { allowOneMoreListener, rememberAddress } from '../fastify/connection'
 
 const HTTP2_POLL_INTERVAL = 250
 
-const kIp = Symbol('fastify-defer.ip')
-const kOpenRequests = Symbol('fastify-defer.openRequests')
+const kConnection = Symbol('fastify-defer.connection')
 
-/** What a request travels on: its socket, its HTTP/2 stream or, if it has neither, its response. */
-export type Connection = EventEmitter & { destroyed?: boolean, [kOpenRequests]?: AnyRequest[] }
+/** What a request travels on: its socket, its HTTP/2 stream or, if it was injected, its response. */
+export type Transport = EventEmitter & { [kConnection]?: Connection }
 
-/** Missing for an injected request, which closing the server does not reach. */
-export function connectionOf ({ raw }: AnyRequest): Connection | undefined {
-  return raw.stream ?? (raw.socket?.[kOpenRequests] !== undefined || raw.socket instanceof Duplex ? raw.socket : undefined)
-}
-
-/** Whether the response can no longer be written. This turns true a little before the close event. */
-export function isDisconnected ({ raw }: Pick<AnyRequest, 'raw'>): boolean {
-  return raw.stream !== undefined ? raw.stream.closed : raw.socket?.destroyed === true
-}
-
-/** Whether the connection went before the response was through, asked as the response ends. */
-export function wasCutShort (request: AnyRequest): boolean {
-  const { raw } = request
-  return raw.stream !== undefined ? raw.aborted || raw.stream.rstCode > 0 : isDisconnected(request)
+/** An injected request has none, so closing the server does not reach it. */
+export function transportOf ({ raw }: AnyRequest): Transport | undefined {
+  if (raw.stream !== undefined) return raw.stream
+  return raw.socket instanceof Duplex ? raw.socket : undefined
 }
 
 /**
- * Has `onClose` called for a request if its connection closes before `unwatch`. There is one listener for all the
- * requests of a connection, which also reaches pipelined ones, whose responses get no close event.
+ * The open requests of one transport. They share one listener for its close.
+ * That also reaches pipelined requests, whose own responses get no close event.
  */
-export function watch (connection: Connection, request: AnyRequest, onClose: (request: AnyRequest) => void): void {
-  if (connection[kOpenRequests] === undefined) {
-    const open: AnyRequest[] = connection[kOpenRequests] = []
-    // Our listener must not be the one that sets off Node's leak warning. A limit of 0 means none.
-    connection.setMaxListeners(connection.getMaxListeners() && connection.getMaxListeners() + 1)
-    connection.once('close', () => open.splice(0).forEach(onClose))
-    rememberAddress(request)
+export class Connection {
+  readonly transport: Transport
+  readonly #http2Stream: Http2Stream | undefined
+  readonly #onClose: (request: AnyRequest) => void
+  readonly #openRequests: AnyRequest[] = []
+  #pollTimer: NodeJS.Timeout | undefined
+
+  private constructor (transport: Transport, firstRequest: AnyRequest, onClose: (request: AnyRequest) => void) {
+    this.transport = transport
+    this.#http2Stream = firstRequest.raw.stream
+    this.#onClose = onClose
+    allowOneMoreListener(transport)
+    rememberAddress(firstRequest)
+    transport.once('close', () => {
+      clearInterval(this.#pollTimer)
+      this.#closeRequests()
+    })
   }
-  connection[kOpenRequests].push(request)
-}
 
-export function unwatch (connection: Connection, request: AnyRequest): void {
-  const open = connection[kOpenRequests] ?? []
-  // The last is the rule, as it is the only one unless requests are pipelined.
-  if (open[open.length - 1] === request) open.pop()
-  else if (open.includes(request)) open.splice(open.indexOf(request), 1)
-}
-
-/**
- * If a client goes away while a write is under way, Node closes the HTTP/2 stream but waits for
- * that write for ever, and emits nothing. Destroying the stream lets its session close too.
- */
-export function pollHttp2Close (stream: Http2Stream, listener: { onClose (): void }): void {
-  if (stream.destroyed) return
-  const timer = setInterval(() => {
-    if (!stream.closed) return
-    listener.onClose()
-    if (stream.readableEnded) stream.destroy()
-  }, HTTP2_POLL_INTERVAL).unref()
-  stream.once('close', () => clearInterval(timer))
-}
-
-const rememberedIp = {
-  configurable: true,
-  get (this: AnyRequest & { [kIp]?: string }) { return Reflect.get(Object.getPrototypeOf(this), 'ip', this) ?? this[kIp] }
-}
-
-/** Keeps `request.ip` readable once the connection has gone. */
-function rememberAddress (request: AnyRequest & { [kIp]?: string }): void {
-  if (request.raw.stream === undefined) {
-    // eslint-disable-next-line @typescript-eslint/no-unused-expressions -- a socket keeps its address once it has been asked for it
-    request.raw.socket?.remoteAddress
-  } else if (!Object.hasOwn(request, 'ip')) {
-    // An HTTP/2 request loses its socket with its stream. An address that the app has set stays anyway.
-    request[kIp] = request.ip
-    Object.defineProperty(request, 'ip', rememberedIp)
+  /** Has `onClose` called with the request if the transport closes before the request is removed. */
+  static watch (transport: Transport, request: AnyRequest, onClose: (request: AnyRequest) => void): Connection {
+    transport[kConnection] ??= new Connection(transport, request, onClose)
+    const connection = transport[kConnection]
+    connection.#openRequests.push(request)
+    return connection
   }
-}
 
-/** A failed `pipeline(request.raw, ...)` takes the socket off the request in order to spare it, and with it `request.ip`. */
-export function restoreSocket ({ raw }: AnyRequest, connection: Connection | null | undefined): void {
-  if (raw.socket === null && connection instanceof Duplex) raw.socket = connection
+  remove (request: AnyRequest): void {
+    const open = this.#openRequests
+    // Unless requests are pipelined, it is the only one.
+    if (open[open.length - 1] === request) open.pop()
+    else if (open.includes(request)) open.splice(open.indexOf(request), 1)
+  }
+
+  /**
+   * If an HTTP/2 client leaves during a write, Node closes the stream but waits for that write for ever, and emits
+   * nothing. Only polling finds that, so it is done for the requests that need their outcome.
+   */
+  pollForClose (): void {
+    const stream = this.#http2Stream
+    if (stream === undefined) return
+    this.#pollTimer ??= setInterval(() => {
+      if (!stream.closed) return
+      this.#closeRequests()
+      // This lets the stream's session close too.
+      if (stream.readableEnded) stream.destroy()
+    }, HTTP2_POLL_INTERVAL).unref()
+  }
+
+  #closeRequests (): void {
+    for (const request of this.#openRequests.splice(0)) this.#onClose(request)
+  }
 }

@@ -1,75 +1,131 @@
 import type { AnyReply } from '../../types/core'
 import { awaitReply } from '../fastify/reply'
 import { nextTurn } from '../support/async'
-import type { Slots } from './slots'
 
-/** An async handler, error handler or not-found handler that was called, and the request's error at that time. */
+/** A call of an async handler, error handler or not-found handler. */
 export interface HandlerCall {
   readonly result: Promise<unknown>
-  readonly errorBefore: unknown
+  /** The request's error at that time. If it has another one later, an error handler has taken over. */
+  readonly errorAtCall: unknown
 }
 
-/** How far the app's own code is with one request. */
-export class Handlers {
-  readonly #slots: Slots
-  readonly #later: HandlerCall[] = []
-  #waits: Set<() => void> | undefined
-  #latest: Promise<unknown> | true | undefined
-  /** Whether anyone has had to wait for `reply`, and whether an early Fastify has ended that wait without a response. */
-  #replyWait: 'none' | 'waiting' | 'just cut short' | 'cut short' = 'none'
+type HandlerPhase = 'not started' | 'running' | 'threw' | 'returned' | 'returned a promise'
 
-  constructor (slots: Slots) {
-    this.#slots = slots
+/**
+ * Whether the app has waited for `reply`, with `await reply` or `return reply`.
+ * Before 5.12.9, Fastify cuts that wait short when the client leaves, although nothing was sent.
+ */
+type ReplyWait = 'none' | 'waiting' | 'cut short in this turn' | 'cut short'
+
+function phaseAfter (result: unknown): HandlerPhase {
+  return result instanceof Promise ? 'returned a promise' : 'returned'
+}
+
+/** How far the app's handlers are with one request. That matters only if the request ends without a response. */
+export class HandlerProgress {
+  #routeHandler: HandlerPhase = 'not started'
+  /** The promise that the route's handler has returned, or what it has thrown. */
+  #routeHandlerResult: unknown
+  /** The error handler or not-found handler that was called last. */
+  #laterHandler: HandlerPhase | undefined
+  #laterCalls: HandlerCall[] | undefined
+
+  #replyWait: ReplyWait = 'none'
+  /** Each of these ends one wait for `reply`. */
+  #replyWaiters: Set<() => void> | undefined
+
+  get #latestHandler (): HandlerPhase {
+    return this.#laterHandler ?? this.#routeHandler
   }
 
   get hasStarted (): boolean {
-    return this.#slots.result !== undefined
+    return this.#routeHandler !== 'not started'
   }
 
-  /** What the handler that was called last has returned: its promise, or `true` if there is none. */
-  get latest (): Promise<unknown> | true | null | undefined {
-    return this.#latest ?? this.#slots.result
-  }
-
-  /** That handler has returned, or only waits for `reply`. */
+  /** The handler that was called last has returned, or only waits for `reply`. */
   get hasReturned (): boolean {
-    const { latest } = this
-    return latest === true || (latest instanceof Promise && this.#replyWait !== 'none')
+    const latest = this.#latestHandler
+    return latest === 'returned' || (latest === 'returned a promise' && this.#replyWait !== 'none')
+  }
+
+  /** For all that we know. Nobody looks at an async handler's promise until the client has left. */
+  get isAtWork (): boolean {
+    return this.hasStarted && !this.hasReturned
+  }
+
+  /** The route's handler has thrown synchronously, and no error handler has been called. */
+  get hasThrown (): boolean {
+    return this.#latestHandler === 'threw'
+  }
+
+  get thrown (): unknown {
+    return this.#routeHandlerResult
   }
 
   get waitsForReply (): boolean {
-    return this.#waits !== undefined && this.#waits.size > 0
+    return this.#replyWaiters !== undefined && this.#replyWaiters.size > 0
   }
 
   /** The calls whose promises Fastify awaits. */
-  get awaited (): HandlerCall[] {
-    const result = this.#slots.result
-    return result instanceof Promise ? [{ result, errorBefore: undefined }, ...this.#later] : this.#later
+  get asyncCalls (): HandlerCall[] {
+    const laterCalls = this.#laterCalls ?? []
+    const result = this.#routeHandlerResult
+    return result instanceof Promise ? [{ result, errorAtCall: undefined }, ...laterCalls] : laterCalls
+  }
+
+  onRouteHandlerStarted (): void {
+    this.#routeHandler = 'running'
+  }
+
+  onRouteHandlerReturned (result: unknown): void {
+    this.#routeHandler = phaseAfter(result)
+    if (result instanceof Promise) this.#routeHandlerResult = result
+  }
+
+  onRouteHandlerThrew (error: unknown): void {
+    this.#routeHandler = 'threw'
+    this.#routeHandlerResult = error
   }
 
   /** An error handler or a not-found handler has returned. */
-  add (result: unknown, errorBefore: unknown): void {
-    this.#latest = result instanceof Promise ? result : true
-    if (result instanceof Promise) this.#later.push({ result, errorBefore })
+  onLaterHandlerReturned (result: unknown, errorAtCall: unknown): void {
+    this.#laterHandler = phaseAfter(result)
+    if (!(result instanceof Promise)) return
+    this.#laterCalls ??= []
+    this.#laterCalls.push({ result, errorAtCall })
   }
 
+  forgetResult (): void {
+    this.#routeHandlerResult = undefined
+  }
+
+  /** Does what `reply.then` does, and notes the wait. */
   awaitReply (reply: AnyReply, fulfilled: () => void, rejected: (error: Error) => void): void {
+    const waiters = this.#replyWaiters ?? new Set()
+    function endWait (): void {
+      if (waiters.delete(endWait)) fulfilled()
+    }
+    this.#replyWaiters = waiters.add(endWait)
     this.#replyWait = 'waiting'
-    const waits = this.#waits ??= new Set()
-    const fulfil = (): void => { if (waits.delete(fulfil)) fulfilled() }
-    waits.add(fulfil)
-    awaitReply(reply, fulfil, rejected, () => {
-      this.#replyWait = 'just cut short'
-      nextTurn().then(() => { this.#replyWait = 'cut short' })
-    })
+
+    awaitReply(reply, (wasSent) => {
+      if (!wasSent) this.#onWaitCutShort()
+      endWait()
+    }, rejected)
   }
 
   endReplyWaits (): void {
-    this.#waits?.forEach((fulfil) => fulfil())
+    this.#replyWaiters?.forEach((endWait) => endWait())
   }
 
   /** A function that ended only because its wait for `reply` was cut short has not given its answer yet. */
   stillMeansToSend (result: Promise<unknown>): boolean {
-    return this.#replyWait === 'just cut short' || (this.#replyWait === 'cut short' && result === this.#slots.result)
+    if (this.#replyWait === 'cut short in this turn') return true
+    return this.#replyWait === 'cut short' && result === this.#routeHandlerResult
+  }
+
+  #onWaitCutShort (): void {
+    this.#replyWait = 'cut short in this turn'
+    nextTurn().then(() => { this.#replyWait = 'cut short' })
   }
 }

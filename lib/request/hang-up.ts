@@ -1,85 +1,110 @@
-import type { AnyReply, AnyRequest } from '../../types/core'
+import { wasCutShort } from '../fastify/connection'
+import { beforeEnd, beforeWriteHead } from '../fastify/observe'
+import { labelOf } from '../run/call'
+import { logProblem } from '../run/report'
 import { nextMicrotask } from '../support/async'
 import { NoOutcome } from '../support/errors'
-import { observe } from '../support/observe'
-import type { HandlerCall, Handlers } from './handler-progress'
-import type { OutcomeWatcher } from './outcome'
+import type { HandlerCall } from './handler-progress'
+import { endAfterHangUp, isStatusSettled, judgeResponse } from './outcome'
+import { passEmptyResponse } from './response'
+import type { RequestState } from './state'
 
-export interface HangUpOwner {
-  readonly request: AnyRequest
-  readonly reply: AnyReply | undefined
-  readonly watcher: OutcomeWatcher
-  readonly handlers: Handlers
-  readonly isSent: boolean
-  /** Does for a response that Fastify will not send what it would have done before sending it. */
-  passUnsent (done: () => void): void
-  /** The wait was in vain. The true outcome may still follow. */
-  onNoOutcome (error: Error): void
+// What happens when the client leaves.
+//
+// `onResponse` will not fire, and the handler may still be at work. The request is judged by the status that it would
+// have sent. No event tells of that status, so we wait for the first of these:
+//
+// - The app or Fastify writes the response, although nobody receives it.
+// - The handler ends, and Fastify sends nothing for it.
+// - `timeout` is up. The request then counts as failed.
+
+export function onConnectionClosed (state: RequestState): void {
+  if (state.phase === 'ended') return
+
+  if (state.raw?.writableEnded === true) state.invokeCollection(judgeResponse(state, wasCutShort(state.request)))
+  else if (isStatusSettled(state)) endAfterHangUp(state)
+  else waitForOutcome(state)
+}
+
+function waitForOutcome (state: RequestState): void {
+  const { settings: { timeout }, scheduler } = state.route
+  const timer = timeout > 0 ? setTimeout(() => giveUp(state), timeout).unref() : undefined
+  state.hangUp = { timer, requestBeganAt: 0 }
+
+  // The server's own close no longer waits for this request, so ours has to.
+  scheduler.expect(state)
+  stopExpectingIfIdle(state)
+
+  if (state.reply !== undefined) followReply(state)
+  for (const call of state.handlers.asyncCalls) followAsyncHandler(state, call)
+  if (state.handlers.hasThrown) failIfHijacked(state, state.handlers.thrown)
+}
+
+/** Ends the request when its status is written. Call it as soon as there is both a hang-up and a reply. */
+export function followReply (state: RequestState): void {
+  const { request, handlers } = state
+  state.hangUp!.requestBeganAt = performance.now() - state.reply!.elapsedTime
+
+  // A closed HTTP/2 response ignores `writeHead`, so the status has to be taken from the call.
+  beforeWriteHead(state.raw!, (statusCode) => endAfterHangUp(state, statusCode))
+  beforeEnd(state.raw!, () => endAfterHangUp(state))
+
+  // A body parser that starts on a destroyed request waits for ever, and the handler never runs.
+  request.raw.on('newListener', (event: string) => {
+    if (event === 'data' && request.raw.destroyed && !handlers.hasStarted) giveUp(state)
+  })
+}
+
+/** Ends the request when this handler has ended, unless a response or an error handler has followed from that. */
+export function followAsyncHandler (state: RequestState, { result, errorAtCall }: HandlerCall): void {
+  function isStillUnanswered (): boolean {
+    return state.phase === 'open' && state.error === errorAtCall
+  }
+
+  function onResolved (): void {
+    if (!isStillUnanswered()) return
+    if (state.isSent) endAfterHangUp(state)
+    else if (!state.handlers.stillMeansToSend(result)) passEmptyResponse(state, () => endAfterHangUp(state))
+  }
+
+  function onRejected (error: unknown): void {
+    if (isStillUnanswered()) failIfHijacked(state, error)
+  }
+
+  // The extra microtask lets Fastify act on the result first.
+  result.then(nextMicrotask).then(onResolved, onRejected)
+}
+
+/** No error handler answers for a handler that throws after a hijack. Fastify only logs the error. */
+export function failIfHijacked (state: RequestState, error: unknown): void {
+  if (state.phase === 'open' && state.isSent) state.endAsFailed({ ok: false, statusCode: 500, aborted: true, error })
 }
 
 /**
- * All that happens once a client has left a request that is still open. No event then tells when Fastify commits to
- * a status, so this observes the calls that would write it, follows the handlers to their end, and bounds the wait.
+ * A shutdown waits for a request that may still defer something. It need not wait if the request has no work,
+ * its handlers have returned and its route has never deferred.
  */
-export class HangUp {
-  readonly #owner: HangUpOwner
-  readonly #timer: NodeJS.Timeout | undefined
-  #requestBeganAt = 0
+export function stopExpectingIfIdle (state: RequestState): void {
+  const mayBringWork = state.existingRunner !== undefined || state.route.hasDeferred
+  const isIdle = state.phase === 'open' && state.handlers.hasReturned
+  if (isIdle && !mayBringWork) state.route.scheduler.stopExpecting(state)
+}
 
-  constructor (owner: HangUpOwner, timeout: number) {
-    this.#owner = owner
-    if (timeout > 0) this.#timer = setTimeout(() => this.#giveUp(), timeout).unref()
-    for (const call of owner.handlers.awaited) this.follow(call)
-    if (owner.reply !== undefined) this.observeWrites(owner.watcher.raw!)
+function giveUp (state: RequestState): void {
+  clearTimeout(state.hangUp!.timer)
+  if (state.phase === 'ended') return
+
+  // A hijacked reply that nobody has written to is judged by its raw status.
+  if (state.isSent && !state.handlers.isAtWork) return endAfterHangUp(state)
+
+  // Inline work has been given its outcome already.
+  const runner = state.existingRunner
+  if (runner?.hasOutcome === true) return state.route.scheduler.stopExpecting(state)
+
+  const error = new NoOutcome()
+  if (runner?.isUnfinished === true) {
+    const skipped = [...runner.callbacks].filter((callback) => !callback.counts(false)).map(labelOf)
+    logProblem(state, 'warn', { err: error, skipped }, 'the client left and the request has no outcome')
   }
-
-  /** The time since the request began. Over HTTP/2, Fastify has stopped its own clock at the hang-up. */
-  get elapsedTime (): number {
-    return performance.now() - this.#requestBeganAt
-  }
-
-  observeWrites (raw: AnyReply['raw']): void {
-    this.#requestBeganAt = performance.now() - this.#owner.reply!.elapsedTime
-    const { request, watcher, handlers } = this.#owner
-    // A closed HTTP/2 response ignores `writeHead`, status and all.
-    observe(raw, 'writeHead', (statusCode: number) => watcher.end(true, statusCode))
-    observe(raw, 'end', () => watcher.end(true))
-
-    // A body parser that starts on a destroyed request waits for ever, and the handler never runs.
-    request.raw.on('newListener', (event: string) => {
-      if (event === 'data' && request.raw.destroyed && !handlers.hasStarted) this.#giveUp()
-    })
-  }
-
-  /** Fastify is about to destroy a stream that has no client, and may render that as a 500. It is judged before that. */
-  onStream (): void {
-    this.#owner.watcher.end(true)
-  }
-
-  /** Fastify sends nothing for a handler that returns nothing once its client has gone. The status then stands as it is. */
-  follow ({ result, errorBefore }: HandlerCall): void {
-    const { watcher, handlers } = this.#owner
-    const isStillUnanswered = (): boolean => watcher.phase === 'open' && watcher.error === errorBefore
-    // The extra microtask lets Fastify act on the result first.
-    result.then(nextMicrotask).then(() => {
-      if (!isStillUnanswered()) return
-      if (this.#owner.isSent) watcher.end(true)
-      else if (!handlers.stillMeansToSend(result)) this.#owner.passUnsent(() => watcher.end(true))
-    }, (error) => {
-      // No error handler answers for a hijacked reply.
-      if (isStillUnanswered() && this.#owner.isSent) watcher.fail(error)
-    })
-  }
-
-  stop (): void {
-    clearTimeout(this.#timer)
-  }
-
-  #giveUp (): void {
-    const { watcher, isSent, handlers } = this.#owner
-    const isHandlerAtWork = handlers.hasStarted && !handlers.hasReturned
-    this.stop()
-    if (isSent && !isHandlerAtWork) watcher.end(true)
-    else if (watcher.phase !== 'ended') this.#owner.onNoOutcome(new NoOutcome())
-  }
+  state.failUntilAnswered({ ok: false, statusCode: state.statusCode ?? 200, aborted: true, error })
 }

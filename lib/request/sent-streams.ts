@@ -1,44 +1,52 @@
 import type { Readable } from 'node:stream'
+import { beforePipe } from '../fastify/observe'
 import { logProblem, type Source } from '../run/report'
 import { noop } from '../support/async'
-import { observe } from '../support/observe'
 import { isNodeStream } from '../support/payload'
 
-// We listen for the error of a stream that is sent, which keeps it from ending the process. It must not vanish for that.
+// We listen for the error of a stream that is sent, and so Node no longer ends the process for it.
+// This file sees to it that the error does not vanish instead.
 
 /**
- * One stream on its way to the client. Whoever takes it over is to listen for its error, as Fastify does.
- * A hook's `payload.pipe(transform)` does not, and `pipe` passes no error on, so the response would hang.
+ * One stream on its way to the client. Whoever takes it over is meant to listen for its error, as Fastify does.
+ * A hook's `payload.pipe(transform)` does not listen, and `pipe` passes no error on, so the response would hang.
  */
-export class SentStream {
-  /** An error for which nobody but us has listened, if there is one. */
-  unheard: { error: unknown } | undefined
-  /** Told of its error, whoever else listens. */
+class SentStream {
+  /** Told of the stream's error, whoever else listens. */
   onError: (error: unknown) => void = noop
 
   readonly #stream: Readable
-  /** These were added before it was sent, so they know nothing of what a hook does with it. */
+  readonly #onUnheardError: () => void
+  /** These were added before the stream was sent, so they know nothing of what a hook does with it. */
   readonly #earlierListeners: Function[]
   /** The streams that it is piped into, directly or through others. */
   readonly #destinations: Array<Partial<Readable>> = []
-  readonly #onUnheard: () => void
+  /** Set while nobody but us has listened for the stream's error. */
+  #unheard: { error: unknown } | undefined
 
-  constructor (stream: Readable, onUnheard: () => void) {
-    this.#onUnheard = onUnheard
+  constructor (stream: Readable, onUnheardError: () => void) {
     this.#stream = stream
-    // Ours comes first, so that the listeners that were added with `once` are still there.
+    this.#onUnheardError = onUnheardError
+    // Our listener comes first, so that it still sees those that were added with `once`.
     stream.prependListener('error', (error) => this.#onFailed(error))
     this.#earlierListeners = stream.listeners('error')
     this.#followPipes(stream)
   }
 
+  /** Returns the error that nobody else has heard, if there is one, and only once. */
+  takeUnheard (): { error: unknown } | undefined {
+    const unheard = this.#unheard
+    this.#unheard = undefined
+    return unheard
+  }
+
   #followPipes (source: Readable): void {
-    observe(source, 'pipe', (destination) => {
+    beforePipe(source, (destination) => {
       const isTheResponse = 'writeHead' in destination
       if (isTheResponse) return
       this.#destinations.push(destination)
       if (isNodeStream(destination)) this.#followPipes(destination)
-      if (this.unheard !== undefined) this.#passErrorOn(this.unheard.error)
+      if (this.#unheard !== undefined) this.#passErrorOn(this.#unheard.error)
     })
   }
 
@@ -47,13 +55,13 @@ export class SentStream {
     const isHeard = this.#stream.listeners('error').some((listener) => !this.#earlierListeners.includes(listener))
     if (isHeard) return
 
-    this.unheard = { error }
-    // Fastify takes a stream that has failed meanwhile, as behind a slow hook, and then finds its error by itself.
+    this.#unheard = { error }
+    // Behind a slow hook, Fastify takes the stream only later, and then finds the error by itself.
     this.#stream.on('newListener', (event) => {
-      if (event === 'error') this.unheard = undefined
+      if (event === 'error') this.#unheard = undefined
     })
     this.#passErrorOn(error)
-    this.#onUnheard()
+    this.#onUnheardError()
   }
 
   /** Fastify then sees the stream that it was given fail, as it would have without the transform. */
@@ -65,14 +73,15 @@ export class SentStream {
   }
 }
 
-/** The streams of one request. It logs the errors that nobody else has heard by the time the request ends. */
+/** The streams of one request. Once the request has ended, the errors that nobody else has heard are logged. */
 export class SentStreams {
   readonly #source: Source
   readonly #streams = new Map<Readable, SentStream>()
-  #hasRequestEnded = false
+  #hasRequestEnded: boolean
 
-  constructor (source: Source) {
+  constructor (source: Source, hasRequestEnded: boolean) {
     this.#source = source
+    this.#hasRequestEnded = hasRequestEnded
   }
 
   watch (stream: Readable): SentStream {
@@ -89,9 +98,9 @@ export class SentStreams {
   #logUnheard (): void {
     if (!this.#hasRequestEnded) return
     for (const sent of this.#streams.values()) {
-      if (sent.unheard === undefined) continue
-      logProblem(this.#source, 'error', { err: sent.unheard.error }, 'a stream that was sent failed behind a hook or a layer')
-      sent.unheard = undefined
+      const unheard = sent.takeUnheard()
+      if (unheard === undefined) continue
+      logProblem(this.#source, 'error', { err: unheard.error }, 'a stream that was sent failed behind a hook or a layer')
     }
   }
 }

@@ -1,162 +1,107 @@
 import type { FastifyInstance } from 'fastify'
-import type { AnyReply } from '../../types/core'
-import { isTrackingOwners } from '../deferred/owner'
-import { hijack } from '../fastify/hijack'
-import { noteWrittenStatus } from '../fastify/node'
-import { contextOf, fallbackOf, prependHook, type RouteContext } from '../fastify/routes'
+import type { AnyReply, AnyRequest } from '../../types/core'
+import { isDisconnected, restoreSocket } from '../fastify/connection'
+import { contextOf, type RouteContext } from '../fastify/context'
+import { watchForDestruction } from '../fastify/destroyed'
+import { watchForHijack } from '../fastify/hijack'
+import { replaceThen } from '../fastify/reply'
+import { noteWrittenStatus } from '../fastify/written-status'
 import type { Scheduler } from '../run/scheduler'
-import { Overloaded } from '../support/errors'
-import { isStream } from '../support/payload'
-import { watchForBreak } from './breaks'
-import { connectionOf, isDisconnected, restoreSocket, unwatch, watch } from './connection'
-import { Exchange, type Request } from './exchange'
-import { follow, onReplyAwaited } from './wrap-handlers'
-import type { OnSendDone } from './interceptor'
 import { Route } from '../scope/route'
-import { kSlots, newSlots } from './slots'
+import { Connection, transportOf } from './connection'
+import { followReply, onConnectionClosed } from './hang-up'
+import { isStatusSettled } from './outcome'
+import { createState, existingStateOf, type RequestState } from './state'
+import { onReplyAwaited, wrapHandlers } from './wrap-handlers'
 
-// One request from top to bottom. Fastify's events go to the request's exchange; an ordinary request without work has none.
+// A request is tracked from when we first see it until its response has finished or its connection has closed.
+// Meanwhile a shutdown waits for it, and a hang-up is noticed.
 
 const kRoute = Symbol('fastify-defer.route')
 
-type Done = (error?: Error) => void
-type Slots = NonNullable<Request[typeof kSlots]>
+/** The tracked requests that came through `inject`. */
+const injected = new Set<RequestState>()
 
-/** A hook passes its own `scope`, because `reply.callNotFound()` can move `request.server` out of the plugin's reach. */
-function slotsOf (request: Request, scope?: FastifyInstance): Slots {
-  return request[kSlots] ?? begin(request, scope)
+/**
+ * The request's state. The first call makes it: that of one of our hooks, or a `defer` in a hook before ours.
+ * A hook passes its own `scope`, because `reply.callNotFound()` can move `request.server` out of our scope.
+ */
+export function stateOf (request: AnyRequest, scope?: FastifyInstance): RequestState {
+  return existingStateOf(request) ?? startTracking(request, scope)
 }
 
-export function routeOf (request: Request): Route {
-  return slotsOf(request).route
+function startTracking (request: AnyRequest, scope: FastifyInstance | undefined): RequestState {
+  const state = createState(request, routeOfContext(contextOf(request), scope))
+  const transport = transportOf(request)
+  if (transport === undefined) return state
+
+  if (isDisconnected(request.raw)) {
+    onConnectionClosed(state)
+  } else {
+    state.connection = Connection.watch(transport, request, onClose)
+    state.route.scheduler.onRequestConnected()
+  }
+  return state
 }
 
-export function exchangeOf (request: Request): Exchange {
-  const slots = slotsOf(request)
-  return slots.exchange ?? new Exchange(request, slots)
-}
-
-/** The first that we see of a request: one of our hooks, or a `defer` in a hook before ours. */
-function begin (request: Request, scope: FastifyInstance | undefined): Slots {
-  const context = contextOf(request)
+/** A route is set up at its first request, so that an app with thousands of routes boots no slower. */
+function routeOfContext (context: RouteContext, scope = context.server): Route {
+  // A fallback inherits the route of its not-found handler, which is not its own.
   const known: Route | undefined = context[kRoute]
-  // A fallback context inherits from that of its not-found handler.
-  const route = known?.context === context ? known : prepare(context, scope)
-  const connection = connectionOf(request)
-  const slots = request[kSlots] = newSlots(route, connection) as Slots
-  if (connection !== undefined) {
-    route.scheduler.countConnected(1)
-    if (isDisconnected(request)) onClose(request)
-    else watch(connection, request, onClose)
-  }
-  return slots
+  if (known?.context === context) return known
+
+  wrapHandlers(context)
+  context[kRoute] = new Route(scope, context)
+  return context[kRoute]
 }
 
-/** A route is set up at its first request, because `onRoute` does not see them all. */
-function prepare (context: RouteContext, scope = context.server): Route {
-  const fallback = fallbackOf(context)
-  for (const each of fallback === null ? [context] : [context, fallback]) {
-    follow(each, each === fallback)
-    // An earlier `onResponse` hook may fail or never end, and a not-found handler may be outside our scope.
-    if (each === fallback || each.onResponse?.length !== 1) prependHook(each, 'onResponse', deferOnResponse.bind(scope))
-  }
-  return (context[kRoute] = new Route(scope, context))
+/** Begins to watch the reply for the endings that `onResponse` does not show. */
+export function trackReply (state: RequestState, reply: AnyReply): void {
+  state.reply = reply
+  state.raw = reply.raw
+
+  watchForDestruction(reply.raw)
+  watchForHijack(reply)
+  replaceThen(reply, onReplyAwaited)
+  if (!state.route.runtimeKeepsHead) noteWrittenStatus(reply.raw)
+
+  if (state.hangUp !== undefined) followReply(state)
+  else if (state.connection === undefined) trackInjected(state)
 }
 
-export function deferOnRequest (this: FastifyInstance, request: Request, reply: AnyReply, done: Done): void {
-  const slots = slotsOf(request, this)
-  const { route } = slots
-  // A scope that registered the plugin before its parent did has our hooks twice.
-  if (slots.reply !== undefined) return done()
-  if (route.bringsWork && route.scheduler.refuses(route.settings.overflow)) return refuse(request, reply, slots)
-  admit(request, reply, slots)
-  if (isTrackingOwners()) slots.owner.call(done, undefined, route.error, undefined)
-  else done(route.error)
-}
+/** An injected request has no connection, so its response stands in for one. */
+function trackInjected (state: RequestState): void {
+  const { request, raw } = state
+  injected.add(state)
+  state.route.scheduler.expect(state)
+  state.connection = Connection.watch(raw!, request, onClose)
 
-const overloaded = new Overloaded()
-const overloadedBody = JSON.stringify({ statusCode: 503, code: overloaded.code, error: 'Service Unavailable', message: overloaded.message })
-
-/** Answers directly, as Fastify does while it closes: the error handler would log every one of these. */
-function refuse (request: Request, reply: AnyReply, slots: Slots): void {
-  attach(request, reply, slots)
-  const exchange = exchangeOf(request)
-  exchange.run.refused = true
-  slots.route.scheduler.reject(exchange, overloaded)
-  reply.code(503).header('retry-after', 1).type('application/json; charset=utf-8').send(overloadedBody)
-}
-
-/** Called by whichever of our hooks comes first: an earlier `onRequest` hook that replies skips ours. */
-function admit (request: Request, reply: AnyReply, slots: Slots): void {
-  attach(request, reply, slots)
-  if (slots.route.hooks.length > 0) exchangeOf(request).run.addHooks(slots.route.hooks)
-}
-
-function admitted (request: Request, reply: AnyReply, scope: FastifyInstance): Slots {
-  const slots = slotsOf(request, scope)
-  if (slots.reply === undefined) admit(request, reply, slots)
-  return slots
-}
-
-const injected = new Set<Request>()
-
-function attach (request: Request, reply: AnyReply, slots: Slots): void {
-  const { raw } = slots.reply = reply
-  watchForBreak(raw)
-  if (!slots.route.keepsHead) noteWrittenStatus(raw)
-  slots.exchange?.attach(raw)
-  reply.then = onReplyAwaited
-  reply.hijack = hijack
-  if (slots.connection !== undefined) return
-
-  injected.add(request)
-  exchangeOf(request).expect(true)
-  watch(slots.connection = raw, request, onClose)
   // The stand-in socket of @fastify/websocket's `injectWS` ends without closing.
-  if (request.raw.socket === undefined) raw.socket?.once('end', () => onClose(request))
+  if (request.raw.socket === undefined) raw!.socket?.once('end', () => onClose(request))
 }
 
-export function deferOnError (this: FastifyInstance, request: Request, reply: AnyReply, _error: unknown, done: Done): void {
-  admitted(request, reply, this)
-  done()
-}
+export function stopTracking (state: RequestState): void {
+  const { connection, request } = state
+  if (connection === undefined) return
+  state.connection = undefined
+  connection.remove(request)
+  restoreSocket(request, connection.transport)
 
-export function deferOnSend (this: FastifyInstance, request: Request, reply: AnyReply, payload: unknown, done: OnSendDone): void {
-  const slots = admitted(request, reply, this)
-  // A stream is watched even without work: it may break, and only then defer.
-  if (slots.exchange !== undefined || isStream(payload)) return (slots.exchange ?? exchangeOf(request)).passResponse(reply, payload, done)
-  done(null, payload)
-  if (!reply.raw.writableEnded) slots.sends++
-}
-
-export function deferOnResponse (this: FastifyInstance, request: Request, reply: AnyReply, done: Done): void {
-  const slots = admitted(request, reply, this)
-  // HTTP/2 also fires this for a reset stream, with status 200, while the handler is still at work.
-  if (slots.exchange?.watcher.onResponse() ?? reply.raw.writableEnded) {
-    slots.owner.hasEnded = true
-    letGo(request, slots)
-  }
-  done()
+  const wasInjected = connection.transport === state.raw
+  if (wasInjected) injected.delete(state)
+  else state.route.scheduler.onRequestDisconnected()
 }
 
 /** Backs up `onResponse`, which does not fire when the client leaves. */
-function onClose (request: Request): void {
-  exchangeOf(request).onClose()
-  letGo(request, slotsOf(request))
+function onClose (request: AnyRequest): void {
+  const state = stateOf(request)
+  if (state.hangUp === undefined) onConnectionClosed(state)
+  stopTracking(state)
 }
 
-function letGo (request: Request, slots: Slots): void {
-  const { connection } = slots
-  if (connection === null) return
-  slots.connection = null
-  unwatch(connection!, request)
-  restoreSocket(request, connection)
-  if (injected.size === 0 || !injected.delete(request)) slots.route.scheduler.countConnected(-1)
-}
-
-/** An injected stream that nobody reads to its end must not hold up a shutdown. */
-export function onServerClosed (scheduler: Scheduler): void {
-  for (const request of injected) {
-    if (routeOf(request).scheduler === scheduler && exchangeOf(request).watcher.hasBegunToWrite) onClose(request)
+/** Closing the server does not end an injected stream that nobody reads, and that must not hold up a shutdown. */
+export function closeInjectedStreams (scheduler: Scheduler): void {
+  for (const state of injected) {
+    if (state.route.scheduler === scheduler && isStatusSettled(state)) onClose(state.request)
   }
 }

@@ -1,83 +1,111 @@
-import type { AnyReply } from '../../types/core'
-import { prependHook, wrapHandlers, type ErrorHandler, type Hook, type RouteContext } from '../fastify/routes'
+import type { AnyReply, AnyRequest } from '../../types/core'
+import { fallbackOf, type ErrorHandler, type Handler, type RouteContext } from '../fastify/context'
+import { wrapErrorHandlers, wrapHandler } from '../fastify/handlers'
+import { prependHook, type HookDone } from '../fastify/hooks'
+import { hasOtherSendHooks } from '../scope/send-hooks'
 import { isThenable } from '../support/async'
 import { isNodeStream } from '../support/payload'
-import { Exchange, type Request } from './exchange'
-import { hasOtherSendHooks } from '../scope/send-hooks'
-import { kSlots } from './slots'
+import { failIfHijacked, followAsyncHandler, stopExpectingIfIdle } from './hang-up'
+import { existingStateOf, type RequestState } from './state'
 
-// What no hook shows: how a handler ends, and a response that has yet to reach our `onSend` hook. Nothing here alters either.
+// No hook shows how a handler ends, and after a hang-up we need to know. So we wrap the handlers, and change nothing.
 
-/** Missing where a not-found handler serves a route outside the plugin's scope. */
-function ownExchange (request: Request): Exchange | undefined {
-  const slots = request[kSlots]
-  if (slots?.reply !== undefined) return slots.exchange ?? new Exchange(request, slots)
+export function wrapHandlers (context: RouteContext): void {
+  wrapHandler(context, wrapRouteHandler)
+  wrapErrorHandlers(context, wrapErrorHandler)
+  watchReplyHooks(context)
+
+  const fallback = fallbackOf(context)
+  if (fallback === null) return
+  wrapHandler(fallback, wrapNotFoundHandler)
+  wrapErrorHandlers(fallback, wrapErrorHandler)
+  watchReplyHooks(fallback)
 }
 
-export function follow (context: RouteContext, isFallback: boolean): void {
-  wrapHandlers(context, isFallback ? followNotFoundHandler : followHandler, followErrorHandler)
-  // Other hooks may be slow, so where there are any, one of ours comes first.
-  if (context.preSerialization !== null) prependHook(context, 'preSerialization', deferOnReplyBegun)
-  if (hasOtherSendHooks(context)) prependHook(context, 'onSend', deferOnReplyBegun)
-  if (context.onError !== null && context.onError.length > 1) prependHook(context, 'onError', deferOnReplyBegun)
+/** There is none if our hooks have not seen the request, as when a route outside our scope calls `callNotFound`. */
+function admittedStateOf (request: AnyRequest): RequestState | undefined {
+  const state = existingStateOf(request)
+  return state?.reply === undefined ? undefined : state
+}
+
+function wrapRouteHandler (handler: Handler): Handler {
+  return function (this: unknown, request, reply) {
+    const state = admittedStateOf(request)
+    if (state === undefined) return handler.call(this, request, reply)
+
+    // A hook has answered. `reply.sent` can be false again, while a slow `onSend` hook after ours has that response.
+    if (state.interceptor?.hasHeld === true) return
+
+    state.handlers.onRouteHandlerStarted()
+    state.existingRunner?.captureHookContext()
+    try {
+      const result = promiseIfThenable(state.owner.call(handler, this, request, reply), reply)
+      state.handlers.onRouteHandlerReturned(result)
+      afterHandler(state, result)
+      return result
+    } catch (error) {
+      state.handlers.onRouteHandlerThrew(error)
+      if (state.hangUp !== undefined) failIfHijacked(state, error)
+      throw error
+    }
+  }
+}
+
+function wrapNotFoundHandler (handler: Handler): Handler {
+  return function (this: unknown, request, reply) {
+    return afterLaterHandler(request, reply, handler.call(this, request, reply))
+  }
+}
+
+function wrapErrorHandler (handler: ErrorHandler): ErrorHandler {
+  return function (error, request, reply) {
+    admittedStateOf(request)?.onError(error, reply)
+    return afterLaterHandler(request, reply, handler(error, request, reply))
+  }
+}
+
+function afterLaterHandler (request: AnyRequest, reply: AnyReply, returned: unknown): unknown {
+  const result = promiseIfThenable(returned, reply)
+  const state = admittedStateOf(request)
+  if (state !== undefined) {
+    state.handlers.onLaterHandlerReturned(result, state.error)
+    afterHandler(state, result)
+  }
+  return result
+}
+
+function afterHandler (state: RequestState, result: unknown): void {
+  if (!(result instanceof Promise)) stopExpectingIfIdle(state)
+  else if (state.hangUp !== undefined) followAsyncHandler(state, { result, errorAtCall: state.error })
+}
+
+/** A thenable such as a query builder does its work anew for each `then`. As a promise, it is asked only once. */
+function promiseIfThenable (result: unknown, reply: AnyReply): unknown {
+  if (result instanceof Promise || result === reply || !isThenable(result)) return result
+  return new Promise((resolve, reject) => result.then(resolve, reject))
 }
 
 /** Stands in for `reply.then`, which `await reply` and `return reply` call. */
 export function onReplyAwaited (this: AnyReply, fulfilled: () => void, rejected: (error: Error) => void): void {
-  if (this.sent && (this.request as Request)[kSlots]!.exchange === undefined) fulfilled()
-  else ownExchange(this.request)!.onReplyAwaited(this, fulfilled, rejected)
+  const state = existingStateOf(this.request)!
+  const reply = state.interceptor?.replyToAwait() ?? this
+  if (reply.sent) return fulfilled()
+
+  state.handlers.awaitReply(reply, fulfilled, rejected)
+  stopExpectingIfIdle(state)
 }
 
-function deferOnReplyBegun (request: Request, _reply: AnyReply, payload: unknown, done: () => void): void {
-  const slots = request[kSlots]
-  if (slots !== undefined) slots.sends++
-  slots?.exchange?.watcher.onResponseBegun()
-  if (isNodeStream(payload)) ownExchange(request)?.watchStream(payload)
+/** The app's own reply hooks may be slow. Where there are any, one of ours comes first and sees a response begin. */
+function watchReplyHooks (context: RouteContext): void {
+  const hasOtherErrorHooks = context.onError !== null && context.onError.length > 1
+  if (context.preSerialization !== null) prependHook(context, 'preSerialization', deferOnResponseBegun)
+  if (hasOtherSendHooks(context)) prependHook(context, 'onSend', deferOnResponseBegun)
+  if (hasOtherErrorHooks) prependHook(context, 'onError', deferOnResponseBegun)
+}
+
+function deferOnResponseBegun (request: AnyRequest, _reply: AnyReply, payload: unknown, done: HookDone): void {
+  const state = existingStateOf(request)
+  state?.onResponseBegun()
+  if (isNodeStream(payload)) state?.streams.watch(payload)
   done()
-}
-
-function followHandler (handler: Hook): Hook {
-  return function (this: unknown, request: Request, reply) {
-    const slots = request[kSlots]
-    if (slots?.reply === undefined) return handler.call(this, request, reply)
-    // A hook has answered. `reply.sent` may be false again, while a slow `onSend` hook after ours has that response.
-    if (slots.exchange?.gate?.hasHeld) return
-    slots.result = null
-    slots.exchange?.onHandlerStart()
-    let result
-    try {
-      result = toPromise(slots.owner.call(handler, this, request, reply), reply)
-    } catch (error) {
-      if (reply.sent && !reply.raw.headersSent) ownExchange(request)!.onThrownAfterSent(error)
-      throw error
-    }
-    slots.result = result instanceof Promise ? result : true
-    slots.exchange?.onHandlerReturned(result)
-    return result
-  }
-}
-
-function followNotFoundHandler (handler: Hook): Hook {
-  return function (this: unknown, request, reply) {
-    return followResult(request, reply, handler.call(this, request, reply))
-  }
-}
-
-function followErrorHandler (handler: ErrorHandler): ErrorHandler {
-  return (error, request, reply) => {
-    ownExchange(request)?.onError(error, reply)
-    return followResult(request, reply, handler(error, request, reply))
-  }
-}
-
-function followResult (request: Request, reply: AnyReply, returned: unknown): unknown {
-  const result = toPromise(returned, reply)
-  ownExchange(request)?.onOtherHandlerReturned(result)
-  return result
-}
-
-/** Another thenable, such as a query builder, may do its work anew for each `then`, so it is asked only once. */
-function toPromise (result: unknown, reply: AnyReply): unknown {
-  if (result instanceof Promise || result === reply || !isThenable(result)) return result
-  return new Promise((resolve, reject) => result.then(resolve, reject))
 }

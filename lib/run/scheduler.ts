@@ -69,14 +69,21 @@ export class Scheduler {
     if (this.#queue.first !== undefined) this.#startQueued()
   }
 
-  countConnected (change: 1 | -1): void {
-    this.#connected += change
+  onRequestConnected (): void {
+    this.#connected++
+  }
+
+  onRequestDisconnected (): void {
+    this.#connected--
     this.#notify()
   }
 
-  expect (request: Source, isExpected: boolean): void {
-    if (isExpected) this.expected.add(request)
-    else if (this.expected.size > 0 && this.expected.delete(request)) this.#notify()
+  expect (request: Source): void {
+    this.expected.add(request)
+  }
+
+  stopExpecting (request: Source): void {
+    if (this.expected.size > 0 && this.expected.delete(request)) this.#notify()
   }
 
   track (work: Unfinished): Link<Unfinished> {

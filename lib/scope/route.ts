@@ -1,39 +1,13 @@
 import type { FastifyInstance } from 'fastify'
-import type { DeferOptions, DeferRouteOptions, TerminateHook } from '../../types/core'
-import type { RouteContext } from '../fastify/routes'
-import type { Settings } from '../run/run'
+import type { DeferRouteOptions, TerminateHook } from '../../types/core'
+import type { RouteContext } from '../fastify/context'
 import type { Scheduler } from '../run/scheduler'
-import { defaults, routeRules } from '../support/options'
+import { routeRules } from '../support/options'
 import { checkOptions, toList } from '../support/validate'
 import { appOf } from './app'
-import { Scoped } from './scoped'
+import { declarations, schedulerOf, settingsOf, type ScopeSettings } from './declarations'
 
 export type RouteConfig = RouteContext['config']
-
-/** What the registrations and decorator calls of one scope have set. */
-interface Declarations {
-  scheduler?: Scheduler
-  readonly options: DeferOptions
-  readonly hooks: TerminateHook[]
-  /** Functions that give a route terminate hooks of its own, as its middleware does. */
-  readonly hookProviders: Array<(route: Route) => readonly TerminateHook[]>
-}
-
-export const declarations = new Scoped<Declarations>(() => ({ options: {}, hooks: [], hookProviders: [] }))
-
-export interface ScopeSettings extends Settings, Pick<DeferRouteOptions, 'succeeded'> {
-  readonly ambient: boolean
-  readonly shutdownTimeout: number
-}
-
-export function settingsOf (scope: FastifyInstance): ScopeSettings {
-  const unset = { onError: undefined, waitUntil: undefined, succeeded: undefined }
-  return Object.assign(unset, defaults, ...declarations.chain(scope).map(({ options }) => options))
-}
-
-export function schedulerOf (scope: FastifyInstance): Scheduler | undefined {
-  return declarations.chain(scope).findLast(({ scheduler }) => scheduler !== undefined)?.scheduler
-}
 
 export function describeRoute ({ method, url }: RouteConfig): string {
   return url === undefined ? 'the not-found handler' : `${method} ${url}`
@@ -43,44 +17,69 @@ export function checkRouteOptions (config: RouteConfig): DeferRouteOptions {
   return checkOptions(`config.defer of ${describeRoute(config)}`, config.defer, routeRules)
 }
 
-/** A route's options and hooks, with all that it inherits. */
+/** A route's terminate hooks in the order in which they run: its own, its middleware's, and then its scopes'. */
+function terminateHooksOf (scope: FastifyInstance, config: RouteConfig, own: DeferRouteOptions): TerminateHook[] {
+  const outermostFirst = declarations.chain(scope)
+  const providers = new Set(outermostFirst.flatMap(({ hookProviders }) => hookProviders))
+  return [
+    ...toList(own.terminate),
+    ...[...providers].flatMap((provide) => provide(scope, config)),
+    ...outermostFirst.toReversed().flatMap(({ terminateHooks }) => terminateHooks)
+  ]
+}
+
+/** A route's options and terminate hooks, with all that it inherits from its scopes. */
 export class Route {
   readonly scope: FastifyInstance
   readonly context: RouteContext
+  /** Such as `POST /orders/:id`. */
   readonly name: string
   readonly scheduler: Scheduler
   readonly settings: ScopeSettings
-  readonly hooks: readonly TerminateHook[]
-  /** Why `config.defer` is invalid, on a route that was declared where `onRoute` could not see it. */
-  readonly error: Error | undefined
-  readonly keepsHead: boolean
-  /** Whether a shutdown has to expect work from its requests. */
-  hasDeferred = false
-  /** Whether its requests are known to bring work for this process, and so can be refused for overload. */
-  bringsWork: boolean
+  readonly terminateHooks: readonly TerminateHook[]
+  /** Why `config.defer` is invalid. That usually fails the boot, but `onRoute` does not see every route. */
+  readonly configError: Error | undefined
+  readonly runtimeKeepsHead: boolean
+
+  #hasDeferred = false
+  #hasWorkInProcess: boolean
 
   constructor (scope: FastifyInstance, context: RouteContext) {
-    this.scope = scope
-    this.context = context
-    this.keepsHead = appOf(scope).keepsHead
-    this.name = describeRoute(context.config)
-
     let own: DeferRouteOptions = {}
     try {
       own = checkRouteOptions(context.config)
     } catch (error) {
-      this.error = error as Error
+      this.configError = error as Error
     }
 
-    const chain = declarations.chain(scope)
-    const providers = new Set(chain.flatMap(({ hookProviders }) => hookProviders))
+    this.scope = scope
+    this.context = context
+    this.name = describeRoute(context.config)
     this.scheduler = schedulerOf(scope)!
     this.settings = Object.assign(settingsOf(scope), own)
-    this.hooks = [
-      ...toList(own.terminate),
-      ...[...providers].flatMap((provide) => provide(this)),
-      ...chain.toReversed().flatMap(({ hooks }) => hooks)
-    ]
-    this.bringsWork = this.hooks.length > 0
+    this.terminateHooks = terminateHooksOf(scope, context.config, own)
+    this.runtimeKeepsHead = appOf(scope).runtimeKeepsHead
+    this.#hasWorkInProcess = this.terminateHooks.length > 0
+  }
+
+  /** One of its requests has deferred or dispatched something, so a shutdown has to expect that of the others. */
+  get hasDeferred (): boolean {
+    return this.#hasDeferred
+  }
+
+  /** Only the routes that add to the pending work are refused, so that a health check stays up. */
+  get isOverloaded (): boolean {
+    return this.#hasWorkInProcess && this.scheduler.refuses(this.settings.overflow)
+  }
+
+  /** One of its requests has left work for this process. */
+  noteWorkInProcess (): void {
+    this.#hasDeferred = true
+    this.#hasWorkInProcess = true
+  }
+
+  /** One of its requests has dispatched a job that will run elsewhere. */
+  noteDurableJob (): void {
+    this.#hasDeferred = true
   }
 }

@@ -1,4 +1,4 @@
-import type { RouteContext } from '../fastify/routes'
+import type { RouteContext } from '../fastify/context'
 import type { App } from './app'
 import { describeRoute } from './route'
 
@@ -16,7 +16,7 @@ export function warnOfConfig (contexts: readonly RouteContext[], key: string, co
     `If another plugin reads it, run Node with --disable-warning=${code}.`)
 }
 
-export function warnOfUnusedMiddleware (contexts: readonly RouteContext[], app: App): void {
+export function warnOfMissingMiddlewarePlugin (contexts: readonly RouteContext[], app: App): void {
   if (app.hasMiddleware) return
   warnOfConfig(contexts, 'middleware', 'FST_DEFER_MIDDLEWARE_NOT_REGISTERED', 'Register fastify-defer/middleware.')
 }

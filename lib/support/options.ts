@@ -1,4 +1,5 @@
 import type { DeferOptions, DeferRouteOptions, RunWithDeferOptions } from '../../types/core'
+import { InvalidOption } from './errors'
 import * as is from './validate'
 
 export const defaults = {
@@ -13,7 +14,16 @@ export const defaults = {
   shutdownTimeout: 30_000
 } as const satisfies DeferOptions
 
-export const outermostOnly = ['concurrency', 'maxPending', 'shutdownTimeout'] as const
+/** These apply to the whole app, so a registration in an inner scope cannot set them. */
+export function refuseOutermostOptions (options: DeferOptions): void {
+  for (const key of ['concurrency', 'maxPending', 'shutdownTimeout'] as const) {
+    if (!(key in options)) continue
+    throw new InvalidOption(
+      `fastify-defer: option '${key}' applies to the whole app, but a nested registration set it to ${options[key]}. ` +
+      'Set it on the outermost registration.'
+    )
+  }
+}
 
 export const routeRules: is.Rules<DeferRouteOptions> = {
   always: is.boolean,
