@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net'
 import type { Client, ClientConfig, Connection as Protocol, QueryResult } from 'pg'
 import { noop } from '../../../support/async'
-import type { TimeLeft } from '../../deadline'
+import { within, type TimeLeft } from '../../deadline'
 import { limits } from '../../limits'
 import { beginWithSettings, sessionSettings, transactionSettings } from './settings'
 
@@ -129,4 +129,13 @@ function serverTimeoutFor (timeLeft: TimeLeft): number {
 
 export function noAnswerWithin (ms: number): Error {
   return new Error(`PostgreSQL did not answer within ${ms} ms`)
+}
+
+/** Gives up the connection if `answer` does not come in time. */
+export function answerWithin (ms: number, client: QueueClient, answer: Promise<QueryResult>): Promise<QueryResult> {
+  function onLate (): Error {
+    client.socket.destroy()
+    return noAnswerWithin(ms)
+  }
+  return within(ms, onLate, () => answer)
 }

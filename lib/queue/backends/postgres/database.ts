@@ -118,7 +118,7 @@ export class Database {
       this.retireIfSilentFor(patience)
     })
     try {
-      const result = await send(connection)
+      const result = await send(connection).finally(stopWatching)
       this.#onAnswered(connection)
       return result
     } catch (error) {
@@ -126,8 +126,6 @@ export class Database {
       if (isReusable) this.#onAnswered(connection)
       else this.pool.destroy(connection)
       throw error
-    } finally {
-      stopWatching()
     }
   }
 

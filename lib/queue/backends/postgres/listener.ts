@@ -1,7 +1,8 @@
 import { EventEmitter } from 'node:events'
 import { randomUUID } from 'node:crypto'
 import { noop } from '../../../support/async'
-import type { Query } from './client'
+import { limits } from '../../limits'
+import { answerWithin, type Query } from './client'
 import type { Database } from './database'
 import type { Connection } from './pool'
 import { SCHEMA } from './schema'
@@ -83,7 +84,8 @@ export class Listener extends EventEmitter {
     })
     try {
       const name = connection.escapeLiteral(String(this.name))
-      await connection.query(`LISTEN ${JOBS}; LISTEN ${PROBE}; SET application_name = ${name}`)
+      const listening = connection.query(`LISTEN ${JOBS}; LISTEN ${PROBE}; SET application_name = ${name}`)
+      await answerWithin(limits.answerTimeout, connection, listening)
     } catch (error) {
       pool.destroy(connection)
       throw error

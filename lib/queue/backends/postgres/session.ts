@@ -1,7 +1,5 @@
-import type { QueryResult } from 'pg'
-import { within } from '../../deadline'
 import { limits } from '../../limits'
-import { noAnswerWithin, type Query, type QueueClient } from './client'
+import { answerWithin, type Query, type QueueClient } from './client'
 import { IDENTITY } from './schema'
 import { beginWithSettings } from './settings'
 
@@ -53,12 +51,4 @@ async function migrate (bullMq: typeof import('bullmq'), client: QueueClient): P
     return result
   }
   await bullMq.runMigrations({ query })
-}
-
-function answerWithin (ms: number, client: QueueClient, answer: Promise<QueryResult>): Promise<QueryResult> {
-  function onLate (): Error {
-    client.socket.destroy()
-    return noAnswerWithin(ms)
-  }
-  return within(ms, onLate, () => answer)
 }
