@@ -12,7 +12,7 @@ async function startProxy (t, server, url = server.url) {
     const link = { upstream, sent: '', isSilent: proxy.isSilent, cut: () => [client, upstream].forEach((socket) => socket.destroy()) }
     links.add(link)
     for (const socket of [client, upstream]) socket.setNoDelay().on('error', () => {}).on('close', () => link.isSilent || link.cut())
-    client.on('close', () => links.delete(link) && link.cut()).on('data', (chunk) => {
+    client.on('close', () => link.hasVanished || (links.delete(link) && link.cut())).on('data', (chunk) => {
       link.sent = (link.sent + chunk).slice(-10_000)
       const cut = proxy.cuts[0]?.pattern.test(chunk) && proxy.cuts.shift()
       if (cut?.when === 'before') return link.cut()
@@ -40,11 +40,15 @@ async function startProxy (t, server, url = server.url) {
     cuts: [],
     /** The open connections, or those that have sent `pattern`, pass nothing on from now on and stay open, as behind a NAT. */
     silence (pattern = /^/) { for (const link of links) link.isSilent ||= pattern.test(link.sent) },
-    /** As when the client's host is switched off: nothing more is sent, and nothing that the server sends is read. */
+    /** As when the client's host is switched off: nothing more is sent or read, and the server sees no socket close. */
     vanish () {
       proxy.isSilent = true
       proxy.silence()
-      for (const link of links) link.upstream.pause()
+      for (const link of links) {
+        link.hasVanished = true
+        link.upstream.pause()
+      }
+      t.teardown(proxy.cutAll)
     },
     cutAll () { for (const link of links) link.cut() }
   }
