@@ -3,7 +3,7 @@ import { runWithDefer } from './lib/command'
 import { DeferredCallback } from './lib/deferred/callback'
 import { deferTransaction } from './lib/deferred/transaction'
 import { plugin } from './lib/plugin'
-import { DeferredCallbackCollection } from './lib/run/standalone'
+import { DeferredCallbackCollection } from './lib/run/collection'
 import type * as types from './types/core'
 
 const fastifyDefer = Object.assign(plugin, {

@@ -4,26 +4,26 @@ import type { HeldResponse, Step } from './hold/held-response'
 import { holderOf } from './hold/holder'
 import { RequestState } from './request/state'
 import { stateOf } from './request/track'
-import type { Participant, Run } from './run/run'
+import type { DurableJobs, Runner } from './run/runner'
 import { declarations, schedulerOf, type TerminateHookProvider } from './scope/declarations'
 import type { Route } from './scope/route'
 import { MissingCore } from './support/errors'
 
 // All that middleware/ and queue/ may ask of the main plugin. None of it is public.
 
-export { currentRun, noScopeError } from './ambient'
+export { currentRunner, noScopeError } from './ambient'
 export { runCommand } from './command'
-export { DeferredCallback, type Delegate } from './deferred/callback'
+export { DeferredCallback } from './deferred/callback'
 export { currentStores, runWithStores, type Stores } from './fastify/async-stores'
 export { wasCutShort } from './fastify/connection'
 export { contextOf, fallbackOf, type RouteContext } from './fastify/context'
 export { addLateCloseHook, prependHook, surroundPreHandlers } from './fastify/hooks'
 export { dropHeaders, removeHeader, type HeaderKind } from './hold/headers'
 export type { HeldResponse, Step } from './hold/held-response'
-export { prepareForEarlyWork, prepareForLayers } from './hold/routes'
+export { prepareForWorkBeforeResponse, prepareForLayers } from './hold/routes'
 export { ReplyView } from './hold/view'
-export { describeWork, functionName, logProblem, report, type Label, type Source } from './run/report'
-export type { Participant, Run, RunSource, Settings } from './run/run'
+export { functionName, logProblem, nameOfWork, report, type ReportSource, type WorkDescription } from './run/report'
+export type { DurableJobs, Runner, RunnerSettings, WorkSource } from './run/runner'
 export { Scheduler, type Loss, type Unfinished } from './run/scheduler'
 export { appOf, onRoutesReady, type App } from './scope/app'
 export { schedulerOf, settingsOf } from './scope/declarations'
@@ -39,7 +39,7 @@ export function routeOf (request: AnyRequest): Route {
   return stateOf(request).route
 }
 
-export function runOf (request: AnyRequest): Run {
+export function runnerOf (request: AnyRequest): Runner {
   return stateOf(request).runner
 }
 
@@ -50,7 +50,7 @@ export function provideTerminateHooks (scope: FastifyInstance, provide: Terminat
 
 /** Gives one request more terminate hooks, which run first. */
 export function addTerminateHooks (request: AnyRequest, hooks: readonly TerminateHook[]): void {
-  stateOf(request).runner.addHooks(hooks)
+  stateOf(request).runner.addTerminateHooks(hooks)
 }
 
 /** Returns a function that tells whether anything has answered or failed the request since this call. */
@@ -68,10 +68,10 @@ export function holdEmpty (request: AnyRequest): HeldResponse {
   return holderOf(stateOf(request)).holdEmpty()
 }
 
-/** Has `participant` asked before the request's response is sent, or before the command returns. */
-export function addParticipant (run: Run, participant: Participant): void {
-  run.participant = participant
-  if (!(run.source instanceof RequestState)) return
-  run.source.route.noteDurableJob()
-  holderOf(run.source)
+/** Has these jobs stored before the request's response is sent, or before the command returns. */
+export function setDurableJobs (runner: Runner, jobs: DurableJobs): void {
+  runner.durableJobs = jobs
+  if (!(runner.source instanceof RequestState)) return
+  runner.source.route.noteDurableJob()
+  holderOf(runner.source)
 }

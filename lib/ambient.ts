@@ -9,7 +9,8 @@ import { onRoutesReady } from './scope/app'
 import { stateOf } from './request/track'
 import { declarations, settingsOf } from './scope/declarations'
 import { Scoped } from './scope/scoped'
-import type { Run } from './run/run'
+import { DeferredCallbackCollection } from './run/collection'
+import type { Runner } from './run/runner'
 import { ContextLost, NoScope, RequestContextTooLate } from './support/errors'
 
 // How the bare `defer()` finds the request or command that it was called in.
@@ -26,8 +27,10 @@ const registeredByUs = new Scoped(() => true)
 
 let openAppsWithAmbient = 0
 
+interface Work { runner: Runner, collection: DeferredCallbackCollection }
+
 /** The innermost command, and the request that was current when it began. */
-const commands = new AsyncLocalStorage<{ run: Run, request: AnyRequest | undefined }>()
+const commands = new AsyncLocalStorage<Work & { request: AnyRequest | undefined }>()
 
 /**
  * Once the body is parsed, @fastify/request-context goes back to the whole async context of its `onRequest` hook,
@@ -83,11 +86,14 @@ function currentRequest (): AnyRequest | undefined {
   }
 }
 
-/** The run of the innermost request or command. */
-export function currentRun (): Run | undefined {
+function currentWork (): Work | undefined {
   const request = currentRequest()
   const command = commands.getStore()
-  return request !== undefined && request !== command?.request ? stateOf(request).runner : command?.run
+  return request !== undefined && request !== command?.request ? stateOf(request) : command
+}
+
+export function currentRunner (): Runner | undefined {
+  return currentWork()?.runner
 }
 
 /** The error for a call of the bare `defer()` or `dispatch()` that found no request or command. */
@@ -96,13 +102,13 @@ export function noScopeError (method: 'defer' | 'dispatch', remedyOutsideRequest
   return new NoScope(`${method}()`, remedyOutsideRequests)
 }
 
-export function withCurrentRun<Result> (run: Run, fn: () => Result): Result {
-  return commands.run({ run, request: currentRequest() }, fn)
+export function runAsCurrentCommand<Result> (runner: Runner, fn: () => Result): Result {
+  return commands.run({ runner, collection: new DeferredCallbackCollection(runner), request: currentRequest() }, fn)
 }
 
 /** Defers work to the end of the current request or `runWithDefer`, from any module. */
 export const defer = function defer (fn?: DeferredFunction, name?: string, always?: boolean) {
-  const run = currentRun()
-  if (run === undefined) throw noScopeError('defer', 'runWithDefer()')
-  return arguments.length === 0 ? run.callbacks : run.callbacks.add(fn!, name, always)
+  const collection = currentWork()?.collection
+  if (collection === undefined) throw noScopeError('defer', 'runWithDefer()')
+  return arguments.length === 0 ? collection : collection.add(fn!, name, always)
 } as Defer

@@ -1,70 +1,99 @@
 import type { FastifyBaseLogger, FastifyInstance } from 'fastify'
 import type { RunWithDeferOptions } from '../types/core'
-import { withCurrentRun } from './ambient'
-import { currentOwner, Owner } from './deferred/owner'
-import { schedulerOf, settingsOf } from './scope/declarations'
-import type { Source } from './run/report'
-import { Run, type Settings } from './run/run'
+import { runAsCurrentCommand } from './ambient'
+import { currentUnitOfWork, UnitOfWork } from './deferred/unit-of-work'
+import type { ReportSource } from './run/report'
+import { Runner, type RunnerSettings } from './run/runner'
 import { Scheduler } from './run/scheduler'
+import { schedulerOf, settingsOf } from './scope/declarations'
 import { InvalidArgument, Overloaded } from './support/errors'
 import { stderr } from './support/logger'
 import { commandRules, defaults } from './support/options'
 import * as is from './support/validate'
 
-// A command is a function that stands in the place of a request: a script, a cron tick, a message, a job's attempt.
+// A "command" is a function that stands in the place of a request: a script, a cron tick, a message or a job's attempt.
 
 export interface Command<Result> {
   readonly scheduler: Scheduler
-  readonly settings: Partial<Settings>
-  readonly source: Source & { readonly scope?: object }
+  readonly settings: Partial<RunnerSettings>
+  readonly source: ReportSource & { readonly scope?: object }
   readonly succeeded?: ((result: Result) => boolean) | undefined
 }
 
-/** Awaits `fn`, stores its jobs and runs its callbacks, then returns its result or rethrows its error. */
-export async function runCommand<Result> (fn: () => Result, { scheduler, settings, source, succeeded }: Command<Awaited<Result>>): Promise<Awaited<Result>> {
-  const { always = defaults.always, timeout = defaults.timeout, maxCallbacks = defaults.maxCallbacks, overflow = defaults.overflow, onError, waitUntil } = settings
-  const owner = new Owner(currentOwner())
-  const run = new Run(scheduler, { always, timeout, maxCallbacks, overflow, inline: false, onError, waitUntil }, Object.assign(source, { owner }))
+function withDefaults (settings: Partial<RunnerSettings>): RunnerSettings {
+  return {
+    always: settings.always ?? defaults.always,
+    timeout: settings.timeout ?? defaults.timeout,
+    maxCallbacks: settings.maxCallbacks ?? defaults.maxCallbacks,
+    overflow: settings.overflow ?? defaults.overflow,
+    inline: false,
+    onError: settings.onError,
+    waitUntil: settings.waitUntil
+  }
+}
 
-  async function finish (ok: boolean, error?: unknown): Promise<void> {
-    owner.hasEnded = true
-    run.conclude({ ok, statusCode: undefined, aborted: false, error })
-    run.unhold()
-    await run.finished()
+/** Awaits `fn`, stores its jobs and runs its callbacks, then returns its result or rethrows its error. */
+export async function runCommand<Result> (
+  fn: () => Result,
+  { scheduler, settings, source, succeeded }: Command<Awaited<Result>>
+): Promise<Awaited<Result>> {
+  const unitOfWork = new UnitOfWork(currentUnitOfWork())
+  const runner = new Runner(scheduler, withDefaults(settings), Object.assign(source, { unitOfWork }))
+
+  async function runDeferredWork (ok: boolean, error?: unknown): Promise<void> {
+    unitOfWork.end()
+    runner.setOutcome({ ok, statusCode: undefined, aborted: false, error })
+    runner.unref()
+    await runner.finished()
   }
 
-  run.hold()
+  // A shutdown waits for the command itself, too.
+  runner.ref()
   try {
-    const result = await owner.call(withCurrentRun<Result>, undefined, run, fn)
+    const result = await unitOfWork.run(runAsCurrentCommand<Result>, undefined, runner, fn)
     const ok = succeeded === undefined || Boolean(await succeeded(result))
-    const failure = await run.participant?.prepare(ok)
-    if (ok && failure !== undefined) throw failure
-    await finish(ok)
+    const failureToStore = await runner.durableJobs?.store(ok)
+    if (ok && failureToStore !== undefined) throw failureToStore
+    await runDeferredWork(ok)
     return result
   } catch (error) {
-    await finish(false, error)
+    await runDeferredWork(false, error)
     throw error
   }
 }
 
-function checkCommand<Result> (fn: unknown, options: RunWithDeferOptions<Result> | undefined): RunWithDeferOptions<Result> {
+function checkArguments<Options extends RunWithDeferOptions<any>> (fn: unknown, options: Options | undefined): Options {
   is.checkArgument('runWithDefer()', fn, is.func)
-  return is.checkOptions('runWithDefer()', options, commandRules, InvalidArgument)
+  return is.checkOptions('runWithDefer()', options, commandRules as is.Rules<Options>, InvalidArgument)
 }
 
 /** Awaits `fn`, runs what it deferred, then returns its result or rethrows its error. */
-export async function runWithDefer<Result> (fn: () => Result, options?: RunWithDeferOptions<Awaited<Result>>): Promise<Awaited<Result>> {
-  const { log = stderr, succeeded, ...settings } = checkCommand(fn, options)
-  return runCommand(fn, { scheduler: new Scheduler(), settings, source: { log: log as FastifyBaseLogger }, succeeded })
+export async function runWithDefer<Result> (
+  fn: () => Result,
+  options?: RunWithDeferOptions<Awaited<Result>>
+): Promise<Awaited<Result>> {
+  const { log = stderr, succeeded, ...settings } = checkArguments(fn, options)
+  const source = { log: log as FastifyBaseLogger }
+  return runCommand(fn, { scheduler: new Scheduler(), settings, source, succeeded })
 }
 
-/** `app.runWithDefer`. */
-export async function runWithDeferInApp<Result> (this: FastifyInstance, fn: () => Result, options?: RunWithDeferOptions<Awaited<Result>>): Promise<Awaited<Result>> {
+/** `app.runWithDefer`. It uses the app's logger, limits and `onError`, but not its `always`. */
+export async function runWithDeferInApp<Result> (
+  this: FastifyInstance,
+  fn: () => Result,
+  options?: RunWithDeferOptions<Awaited<Result>>
+): Promise<Awaited<Result>> {
   is.checkThis(this, 'app', 'runWithDefer')
-  const { log = this.log, succeeded, ...own } = checkCommand(fn, options)
+  const { log = this.log, succeeded, ...ownSettings } = checkArguments(fn, options)
   const { timeout, maxCallbacks, overflow, onError, waitUntil } = settingsOf(this)
-  const scheduler = schedulerOf(this)!
+  const settings = { timeout, maxCallbacks, overflow, onError, waitUntil, ...ownSettings }
   const source = { log: log as FastifyBaseLogger, scope: this }
-  if (scheduler.refuses(overflow)) throw scheduler.reject(source, new Overloaded())
-  return runCommand(fn, { scheduler, settings: { timeout, maxCallbacks, overflow, onError, waitUntil, ...own }, source, succeeded })
+
+  const scheduler = schedulerOf(this)!
+  if (scheduler.mustReject(overflow)) {
+    const error = new Overloaded()
+    scheduler.onRejected(source, error)
+    throw error
+  }
+  return runCommand(fn, { scheduler, settings, source, succeeded })
 }

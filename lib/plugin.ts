@@ -10,6 +10,7 @@ import { refuseForOverload } from './request/overload'
 import { passResponse } from './request/response'
 import type { RequestState } from './request/state'
 import { stateOf, stopTracking, trackReply } from './request/track'
+import type { DeferredCallbackCollection } from './run/collection'
 import { Scheduler } from './run/scheduler'
 import { declarations, schedulerOf } from './scope/declarations'
 import { waitForWorkOnClose } from './shutdown'
@@ -30,7 +31,7 @@ function deferOnRequest (this: FastifyInstance, request: AnyRequest, reply: AnyR
 
   admit(state, reply)
   // A transaction that the later hooks begin belongs to this request.
-  state.owner.call(done, undefined, state.route.configError, undefined)
+  state.unitOfWork.run(done, undefined, state.route.configError, undefined)
 }
 
 /** Each of our hooks calls this, because an earlier hook that replies skips our `onRequest`. */
@@ -39,13 +40,13 @@ function admit (state: RequestState, reply: AnyReply): RequestState {
   trackReply(state, reply)
 
   const { terminateHooks } = state.route
-  if (terminateHooks.length > 0) state.runner.addHooks(terminateHooks)
+  if (terminateHooks.length > 0) state.runner.addTerminateHooks(terminateHooks)
   return state
 }
 
 // 2. The handler calls `request.defer`, which adds a callback to the request's `DeferredCallbackCollection`.
 
-function getCollection (this: AnyRequest): RequestState['collection'] {
+function getCollection (this: AnyRequest): DeferredCallbackCollection {
   return stateOf(this).collection
 }
 
@@ -137,7 +138,7 @@ function decorateApp (fastify: FastifyInstance, scheduler: Scheduler): void {
   fastify.decorate('drainDeferred', async function drainDeferred () {
     // The hooks that run as a response ends may still defer something.
     await nextTurn()
-    await scheduler.idle(false)
+    await scheduler.waitForWork()
   })
 
   fastify.decorate('deferStats', () => ({ ...scheduler.stats }))

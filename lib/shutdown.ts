@@ -20,9 +20,9 @@ export function waitForWorkOnClose (fastify: FastifyInstance, scheduler: Schedul
 
   /** Slow work is reported when it times out. A request that never answers would keep the close waiting in silence. */
   function logUnansweredRequest (): void {
-    const [first] = scheduler.expected
+    const [first] = scheduler.expectedRequests
     if (first === undefined) return
-    const fields = { err: new Unanswered(shutdownTimeout), requests: scheduler.expected.size }
+    const fields = { err: new Unanswered(shutdownTimeout), requests: scheduler.expectedRequests.size }
     logProblem(first, 'warn', fields, 'close() is waiting for a request')
   }
 
@@ -30,7 +30,7 @@ export function waitForWorkOnClose (fastify: FastifyInstance, scheduler: Schedul
     startDeadline()
     closeInjectedStreams(scheduler)
     const logTimer = setTimeout(logUnansweredRequest, Math.min(LOG_AFTER, shutdownTimeout / 2))
-    await scheduler.idle(true)
+    await scheduler.waitForWorkAndRequests()
     clearTimeout(logTimer)
     clearTimeout(deadline)
     scheduler.close()

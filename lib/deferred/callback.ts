@@ -3,75 +3,72 @@ import type * as types from '../../types/core'
 import { isThenable } from '../support/async'
 import { InvalidArgument } from '../support/errors'
 import * as is from '../support/validate'
-import type { Owner } from './owner'
+import { contextOutside, EnclosingTransactions } from './enclosing-transactions'
 import { sideBySide } from './side-by-side'
-import { Enclosure, type Transaction } from './transaction'
+import type { Transaction } from './transaction'
+import type { UnitOfWork } from './unit-of-work'
 
-const rules: is.Rules<types.CallbackOptions> = {
+/** The options of `defer`. A new one needs its type in `CallbackOptions`, a rule here, and a line in `#setOptions`. */
+const optionRules: is.Rules<types.CallbackOptions> = {
   name: { takes: 'a string or null', accepts: (value) => value === null || typeof value === 'string' },
   label: is.string,
   always: is.boolean,
   timeout: is.timeout
 }
 
-/** Throws unless `work` is a list of functions. */
-function fromList (work: unknown): types.DeferredFunction {
-  const isList = Array.isArray(work)
-  const items = isList ? [...work] : [work]
-  const position = items.findIndex((item) => typeof item !== 'function')
-  if (position === -1) return sideBySide(items)
+/**
+ * - `new`: it is in no collection yet.
+ * - `waiting`: it waits for its turn.
+ * - `overdue`: its transaction has outlasted `timeout`, and the other callbacks have gone on without it.
+ * - `taken`: it has started, or has been reported as lost.
+ * - `skipped`: it was cancelled, or is not meant to run.
+ * - `replaced`: a later callback with the same name runs in its place.
+ */
+export type CallbackState = 'new' | 'waiting' | 'overdue' | 'taken' | 'skipped' | 'replaced'
 
-  is.ignoreRejections(items)
-  const refused = items[position]
-  const where = isList ? ` at index ${position} of its list` : ''
-  const remedy = isThenable(refused) ? ' The work has already started: pass () => work(), not work().' : ''
-  throw new InvalidArgument(`defer() takes a function, but got ${is.describe(refused)}${where}.${remedy}`)
-}
-
-/** Stands behind a callback that only holds a job's place in the list. It accounts for the job by itself. */
-export interface Delegate {
-  /** What a report calls it. */
-  label (): object
-  /** Its turn has come. Those after it do not wait. */
+/** A dispatched job, for which a callback only keeps a place in the order. It does its own counting. */
+export interface WaitingJob {
+  /** What a report says of it. */
+  describe (): object
+  /** Its turn has come. The callbacks after it do not wait for it. */
   start (): void
   /** It will not start after all. */
   onEnded? (how: 'skipped' | 'lost'): void
 }
 
-/** Where a callback waits. */
-export interface CallbackHolder {
-  onSkipped (callback: DeferredCallback): void
-  indexName (callback: DeferredCallback): void
-}
-
 /** One piece of deferred work, and the rule for whether it is to run. */
 export class DeferredCallback implements types.DeferredCallback {
   readonly fn: types.DeferredFunction
-  readonly timeout: number | undefined
-  delegate: Delegate | undefined
-  /** `overdue`: the others have stopped waiting for its transaction. `taken`: it is about to start, or to be reported as lost. */
-  state: 'new' | 'waiting' | 'overdue' | 'taken' | 'skipped' = 'new'
-  context!: AsyncResource
-  #holder!: CallbackHolder
+  /** Only if this callback keeps a job's place. */
+  job: WaitingJob | undefined
+
+  #state: CallbackState = 'new'
   #name: string | undefined
   #label: string | undefined
   #always: boolean | undefined
-  #enclosure: Enclosure | undefined
+  #timeout: number | undefined
 
-  constructor (work: types.DeferredWork, options?: types.CallbackOptions | string | null, always?: boolean) {
-    this.fn = typeof work === 'function' ? work : fromList(work)
+  #asyncContext!: AsyncResource
+  #transactions: EnclosingTransactions | undefined
+  #onChange!: (callback: DeferredCallback) => void
 
-    if (typeof options === 'string') {
-      this.#name = options
-    } else if (options !== undefined && options !== null) {
-      const checked = is.checkOptions('The second argument of defer(), if not a name,', options, rules, InvalidArgument)
-      this.#name = checked.name ?? undefined
-      this.#label = checked.label
-      this.#always = checked.always
-      this.timeout = checked.timeout
-    }
+  constructor (work: types.DeferredWork, nameOrOptions?: types.CallbackOptions | string | null, always?: boolean) {
+    this.fn = typeof work === 'function' ? work : sideBySide(checkList(work))
+
+    if (typeof nameOrOptions === 'string') this.#name = nameOrOptions
+    else if (nameOrOptions !== undefined && nameOrOptions !== null) this.#setOptions(nameOrOptions)
     if (always !== undefined) this.always(always)
   }
+
+  #setOptions (given: types.CallbackOptions): void {
+    const options = is.checkOptions('The second argument of defer(), if not a name,', given, optionRules, InvalidArgument)
+    this.#name = options.name ?? undefined
+    this.#label = options.label
+    this.#always = options.always
+    this.#timeout = options.timeout
+  }
+
+  // What users see
 
   get isAlways (): boolean {
     return this.#always === true
@@ -79,10 +76,6 @@ export class DeferredCallback implements types.DeferredCallback {
 
   get callbackName (): string | undefined {
     return this.#name
-  }
-
-  get reportedName (): string | undefined {
-    return this.#name ?? this.#label
   }
 
   always (flag = true): this {
@@ -94,14 +87,14 @@ export class DeferredCallback implements types.DeferredCallback {
   name (name: string): this {
     is.checkArgument('name()', name, is.string)
     this.#name = name
-    if (this.state === 'waiting') this.#holder.indexName(this)
+    if (this.#state === 'waiting') this.#onChange(this)
     return this
   }
 
   cancel (): void {
-    if (this.state !== 'waiting' && this.state !== 'overdue') return
-    this.state = 'skipped'
-    this.#holder.onSkipped(this)
+    if (this.#state !== 'waiting' && this.#state !== 'overdue') return
+    this.#state = 'skipped'
+    this.#onChange(this)
   }
 
   /** A handler such as `async (request) => request.defer(fn)` sends the callback to its client. */
@@ -109,22 +102,79 @@ export class DeferredCallback implements types.DeferredCallback {
     return {}
   }
 
-  /** Ties it to a collection, and to the async context and the transactions of the code that is running. */
-  join (holder: CallbackHolder, alwaysByDefault: boolean, owner: Owner): void {
-    this.state = 'waiting'
-    this.#holder = holder
-    this.#always ??= alwaysByDefault
-    this.#enclosure = Enclosure.of(owner)
-    this.context = Enclosure.contextOutside(this.#enclosure)
+  // What the plugin uses
+
+  /**
+   * The one rule for whether a callback or a job runs.
+   * It does if it is `always`, or if its request has succeeded and none of its transactions has failed.
+   */
+  shouldRun (hasRequestSucceeded: boolean): boolean {
+    if (this.isAlways) return true
+    return hasRequestSucceeded && this.#transactions?.hasFailed !== true
   }
 
-  /** The one rule, for callbacks and jobs: work counts if it is `always`, or if its request and all its transactions succeed. */
-  counts (ok: boolean): boolean {
-    return this.isAlways || (ok && this.#enclosure?.hasFailed !== true)
-  }
-
-  /** A transaction that has to end before it may start. */
+  /** A transaction that has to end before this callback may start. */
   get openTransaction (): Transaction | undefined {
-    return this.#enclosure?.open
+    return this.#transactions?.open
   }
+
+  get state (): CallbackState {
+    return this.#state
+  }
+
+  get timeout (): number | undefined {
+    return this.#timeout
+  }
+
+  get reportedName (): string | undefined {
+    return this.#name ?? this.#label
+  }
+
+  /** The async context of its `defer` call, in which it will run. */
+  get asyncContext (): AsyncResource {
+    return this.#asyncContext
+  }
+
+  /**
+   * It is being added to a list, and notes the async context and the transactions of the code that adds it.
+   * `onChange` is called when it gets a name, is skipped or is replaced.
+   */
+  onAdded (unitOfWork: UnitOfWork, alwaysByDefault: boolean, onChange: (callback: DeferredCallback) => void): void {
+    this.#state = 'waiting'
+    this.#always ??= alwaysByDefault
+    this.#onChange = onChange
+    this.#transactions = EnclosingTransactions.of(unitOfWork)
+    this.#asyncContext = contextOutside(this.#transactions)
+  }
+
+  markTaken (): void {
+    this.#state = 'taken'
+  }
+
+  markOverdue (): void {
+    this.#state = 'overdue'
+  }
+
+  markWaitingAgain (): void {
+    this.#state = 'waiting'
+  }
+
+  markReplaced (): void {
+    this.#state = 'replaced'
+    this.#onChange(this)
+  }
+}
+
+/** For a first argument of `defer` that is no function. Returns a copy if it is a list of functions, or else throws. */
+function checkList (work: unknown): types.DeferredFunction[] {
+  const isList = Array.isArray(work)
+  const items = isList ? [...work] : [work]
+  const position = items.findIndex((item) => typeof item !== 'function')
+  if (position === -1) return items
+
+  is.ignoreRejections(items)
+  const refused = items[position]
+  const where = isList ? ` at index ${position} of its list` : ''
+  const remedy = isThenable(refused) ? ' The work has already started: pass () => work(), not work().' : ''
+  throw new InvalidArgument(`defer() takes a function, but got ${is.describe(refused)}${where}.${remedy}`)
 }

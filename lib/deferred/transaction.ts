@@ -3,106 +3,119 @@ import type { TransactionOptions } from '../../types/core'
 import { isThenable, when } from '../support/async'
 import { InvalidArgument } from '../support/errors'
 import * as is from '../support/validate'
-import { currentOwner, nextTransactionNumber, type Owner } from './owner'
+import { currentUnitOfWork, nextTransactionNumber, type UnitOfWork } from './unit-of-work'
+
+const current = new AsyncLocalStorage<readonly Transaction[]>()
 
 /** The transactions that the running code is in, outermost first. */
-const current = new AsyncLocalStorage<readonly Transaction[]>()
+export function currentTransactions (): readonly Transaction[] | undefined {
+  return current.getStore()
+}
 
 /** One call of `deferTransaction`. */
 export class Transaction {
   readonly number = nextTransactionNumber()
-  state: 'open' | 'succeeded' | 'failed' = 'open'
-  /** It failed after its apparent owner had ended, with no work of that owner's. So it was begun by a task in a borrowed context. */
-  failedAsOrphan = false
-  #owner = currentOwner()
-  #isUsed = false
-  readonly around = this.#stillRelevant(current.getStore() ?? [])
-  /** The async context in which it was entered. */
-  readonly context = current.run(this.around, () => new AsyncResource('fastify-defer'))
-  #end!: () => void
-  /** A promise keeps the context in which it was made, so this one too must not be made in the unpruned one. */
-  readonly ended = this.context.runInAsyncScope(() => new Promise<void>((resolve) => { this.#end = resolve }))
+  /** The transactions that it was begun in, outermost first. */
+  readonly outer: Transaction[]
+  /** The async context just outside it. */
+  readonly outerContext: AsyncResource
+  readonly ended: Promise<void>
 
-  /** Whether it has a say over the work of `owner`. If nobody is known to have begun it, the first to ask has. */
-  claim (owner: Owner): boolean {
-    this.#owner ??= owner
-    const isOwn = this.#owner === owner || this.#owner.host === owner
-    this.#isUsed ||= isOwn
+  #state: 'open' | 'succeeded' | 'failed' = 'open'
+  /** The request or command whose code has begun it, if that is known. */
+  #begunBy = currentUnitOfWork()
+  #hasOwnWork = false
+  #hasFailedAsOrphan = false
+  #resolveEnded!: () => void
+
+  constructor () {
+    this.outer = this.#keepRelevant(current.getStore() ?? [])
+    this.outerContext = current.run(this.outer, () => new AsyncResource('fastify-defer'))
+    // A promise keeps the async context that it was made in. The present one still has all the outer transactions.
+    this.ended = this.outerContext.runInAsyncScope(() => new Promise((resolve) => { this.#resolveEnded = resolve }))
+  }
+
+  get isOpen (): boolean {
+    return this.#state === 'open'
+  }
+
+  get hasFailed (): boolean {
+    return this.#state === 'failed'
+  }
+
+  /**
+   * It has failed after the request that seemed to have begun it had ended, and that request had no work in it.
+   * So a pool's task has begun it, for some other request, in an async context that was only borrowed.
+   */
+  get hasFailedAsOrphan (): boolean {
+    return this.#hasFailedAsOrphan
+  }
+
+  /**
+   * Returns whether it is a transaction of `unitOfWork`, which is deferring something inside it.
+   * A transaction with no known beginner belongs to the first request that defers inside it.
+   */
+  claim (unitOfWork: UnitOfWork): boolean {
+    this.#begunBy ??= unitOfWork
+    const isOwn = this.#begunBy === unitOfWork || this.#begunBy.outermost === unitOfWork
+    if (isOwn) this.#hasOwnWork = true
     return isOwn
   }
 
   end (ok: boolean): void {
-    this.state = ok ? 'succeeded' : 'failed'
-    this.failedAsOrphan = !ok && !this.#isUsed && this.#owner?.hasEnded === true
-    this.around.splice(0, Infinity, ...this.#stillRelevant(this.around))
-    this.#end()
+    this.#state = ok ? 'succeeded' : 'failed'
+    this.#hasFailedAsOrphan = !ok && !this.#hasOwnWork && this.#begunBy?.hasEnded === true
+    // In place, because `outerContext` has this very list.
+    this.outer.splice(0, Infinity, ...this.#keepRelevant(this.outer))
+    this.#resolveEnded()
   }
 
-  /** A poller that reschedules itself from inside would otherwise chain all its transactions together. */
-  #stillRelevant (around: readonly Transaction[]): Transaction[] {
-    const own = around.filter((other) => other.#owner === this.#owner)
-    const failed = own.find(({ state }) => state === 'failed')
-    return around.filter((other) => other.state === 'open' || other === own[0] || other === failed)
-  }
-}
-
-/** The transactions in which a piece of work was deferred. */
-export class Enclosure {
-  readonly #own: Transaction[] = []
-  readonly #foreign: Transaction[] = []
-
-  /** Missing outside all transactions. */
-  static of (owner: Owner): Enclosure | undefined {
-    const transactions = owner.mayBeInTransaction ? current.getStore() : undefined
-    if (transactions === undefined) return
-    const enclosure = new Enclosure()
-    for (const transaction of transactions) {
-      if (transaction.number <= owner.since) continue
-      if (transaction.claim(owner)) enclosure.#own.push(transaction)
-      else if (transaction.state === 'open') enclosure.#foreign.push(transaction)
-    }
-    return enclosure
-  }
-
-  /** The async context for work that is deferred now. It leaves out the transactions, which will be over by then. */
-  static contextOutside (enclosure: Enclosure | undefined): AsyncResource {
-    return (enclosure && enclosure.#own[0]?.context) ?? new AsyncResource('fastify-defer')
-  }
-
-  get hasFailed (): boolean {
-    return this.#own.some(({ state }) => state === 'failed') || this.#foreign.some(({ failedAsOrphan }) => failedAsOrphan)
-  }
-
-  get open (): Transaction | undefined {
-    return this.#own.find(({ state }) => state === 'open')
+  /**
+   * Leaves out the outer transactions that can no longer matter. Without that, a poller that schedules its next round
+   * from inside a transaction would keep all its rounds in memory.
+   */
+  #keepRelevant (outer: readonly Transaction[]): Transaction[] {
+    const own = outer.filter((other) => other.#begunBy === this.#begunBy)
+    const [outermostOwn] = own
+    const failedOwn = own.find((other) => other.hasFailed)
+    return outer.filter((other) => other.isOpen || other === outermostOwn || other === failedOwn)
   }
 }
 
-/** Runs `fn`. What is deferred or dispatched inside it counts only if it succeeds. */
-export function deferTransaction<Result> (fn: () => PromiseLike<Result>, options?: TransactionOptions<Result>): Promise<Result>
+const optionRules: is.Rules<TransactionOptions<unknown>> = { succeeded: is.func }
+
+/** Runs `fn`. What is deferred or dispatched inside it runs only if it succeeds. */
+export function deferTransaction<Result> (
+  fn: () => PromiseLike<Result>, options?: TransactionOptions<Result>
+): Promise<Result>
 export function deferTransaction<Result> (fn: () => Result, options?: TransactionOptions<Awaited<Result>>): Result
 export function deferTransaction (fn: () => unknown, options?: TransactionOptions<unknown>): unknown {
   is.checkArgument('deferTransaction()', fn, is.func)
-  const { succeeded = () => true } = is.checkOptions('deferTransaction()', options, { succeeded: is.func }, InvalidArgument)
+  const { succeeded = () => true } = is.checkOptions('deferTransaction()', options, optionRules, InvalidArgument)
   const transaction = new Transaction()
 
-  const judge = (result: unknown): unknown => when(succeeded(result), (ok) => {
-    transaction.end(ok)
-    return result
-  })
-  function fail (error: unknown): never {
+  function endByResult (result: unknown): unknown {
+    return when(succeeded(result), (ok) => {
+      transaction.end(ok)
+      return result
+    })
+  }
+
+  function endByError (error: unknown): never {
     transaction.end(false)
     throw error
   }
 
+  function runInside (): unknown {
+    const result = fn()
+    // A query builder starts its work when it is awaited, and that too has to happen inside the transaction.
+    return isThenable(result) ? Promise.resolve(result).then(endByResult) : endByResult(result)
+  }
+
   try {
-    const judged = current.run([...transaction.around, transaction], () => {
-      const result = fn()
-      // A query builder starts its work when it is awaited, and that too has to happen inside.
-      return isThenable(result) ? Promise.resolve(result).then(judge) : judge(result)
-    })
-    return judged instanceof Promise ? judged.catch(fail) : judged
+    const result = current.run([...transaction.outer, transaction], runInside)
+    return result instanceof Promise ? result.catch(endByError) : result
   } catch (error) {
-    fail(error)
+    endByError(error)
   }
 }

@@ -8,7 +8,7 @@ import type { HeldResponse, Step } from './held-response'
 import { sendUnavailable } from './unavailable'
 
 export function hasWorkBeforeResponse ({ existingRunner: runner }: RequestState): boolean {
-  return runner !== undefined && (runner.participant !== undefined || runner.settings.inline)
+  return runner !== undefined && (runner.durableJobs !== undefined || runner.settings.inline)
 }
 
 /** The step for what has to be done before the response is sent: storing durable jobs, and then inline work. */
@@ -38,7 +38,7 @@ export class BeforeResponse implements Step {
   async #doWork (response: HeldResponse, outcome: RequestOutcome): Promise<void> {
     const { runner } = this.#state
 
-    const failure = await runner.participant?.prepare(outcome.ok)
+    const failure = await runner.durableJobs?.store(outcome.ok)
     // A response that is a failure already stays as it is.
     if (failure !== undefined && outcome.statusCode < 400) return sendUnavailable(this.#state, response, failure)
 
@@ -51,8 +51,8 @@ export class BeforeResponse implements Step {
     // The runner starts in the next turn. Until then, an `await reply` is still the handler's.
     nextTurn().then(() => { this.#isRunningInlineWork = true })
     restoreSocket(request, connection?.transport)
-    runner.conclude(outcome)
+    runner.setOutcome(outcome)
     // An open transaction may be waiting for this very response, so the response does not wait for it.
-    return runner.finished(false)
+    return runner.finishedOrBlocked()
   }
 }

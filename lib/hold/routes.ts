@@ -13,14 +13,14 @@ export function prepareForLayers (context: RouteContext): void {
 }
 
 /** The app's own `onSend` hooks come before the hold, and so run when they would without us. */
-export function prepareForEarlyWork (context: RouteContext): void {
+export function prepareForWorkBeforeResponse (context: RouteContext): void {
   prependHook(context, 'onRequest', deferWatchSend)
   appendOnSendHook(context, lastOnSendHook)
 }
 
 export function prepareForInlineWork (context: RouteContext): void {
   prependHook(context, 'onRequest', deferInline)
-  prepareForEarlyWork(context)
+  prepareForWorkBeforeResponse(context)
 }
 
 function deferInline (request: AnyRequest, _reply: AnyReply, done: HookDone): void {

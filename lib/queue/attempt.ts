@@ -2,7 +2,7 @@ import { AsyncResource } from 'node:async_hooks'
 import type { FastifyBaseLogger } from 'fastify'
 import type { JobContext, JobHandler } from '../../types/queue'
 import {
-  describeWork, functionName, logProblem, report, runCommand, Scheduler, type Label, type Source
+  nameOfWork, functionName, logProblem, report, runCommand, Scheduler, type WorkDescription, type ReportSource
 } from '../add-on'
 import { Timeout } from '../support/errors'
 import { isMute } from '../support/logger'
@@ -34,7 +34,7 @@ export interface Kept {
 }
 
 /** Nothing is lost yet, so an app without a logger is not told. */
-export function logRetry (source: Source, err: unknown, label: Label, attempt: number): void {
+export function logRetry (source: ReportSource, err: unknown, label: WorkDescription, attempt: number): void {
   if (isMute(source.log)) return
   logProblem(source, 'warn', { err, ...label, attempt }, 'job failed and will be tried again')
 }
@@ -50,7 +50,7 @@ function loggerFor ({ name, id, origin }: AttemptOptions): FastifyBaseLogger {
 }
 
 /** Turns a handler's result into what is stored. The work is done by then, so a bad result fails no attempt. */
-function keep (result: unknown, options: AttemptOptions, source: Source, label: Label): Kept | undefined {
+function keep (result: unknown, options: AttemptOptions, source: ReportSource, label: WorkDescription): Kept | undefined {
   const { name, id, payload, attempt, maxResultBytes, origin } = options
   if (maxResultBytes === undefined) return undefined
   try {
@@ -118,7 +118,7 @@ export class Attempt {
     return finished.then((result) => keep(result, options, source, label))
   }
 
-  #callHandler (options: AttemptOptions, source: Source, label: Label): Promise<unknown> {
+  #callHandler (options: AttemptOptions, source: ReportSource, label: WorkDescription): Promise<unknown> {
     const { handler, payload, timeout } = options
     const context = this.#createContext(options, source.log)
     const handled = new Promise((resolve, reject) => {
@@ -127,7 +127,7 @@ export class Attempt {
     })
     if (timeout === 0) return handled
 
-    const timer = setTimeout(() => this.#abort(new Timeout(describeWork(label, source), timeout)), timeout)
+    const timer = setTimeout(() => this.#abort(new Timeout(nameOfWork(label, source), timeout)), timeout)
     return handled.finally(() => clearTimeout(timer))
   }
 

@@ -1,12 +1,12 @@
 import type { AppDispatchOptions, DispatchOptions, JobHandle } from '../../types/queue'
 import {
-  currentRun,
+  currentRunner,
   noScopeError,
   Scoped,
   type DeferredCallback,
-  type Run,
-  type RunSource,
-  type Settings
+  type Runner,
+  type WorkSource,
+  type RunnerSettings
 } from '../add-on'
 import { InvalidArgument } from '../support/errors'
 import { NoQueue } from './errors'
@@ -20,9 +20,9 @@ import type { Origin, Store } from './stores/store'
 const kOrigin = Symbol('fastify-defer.origin')
 
 /** The attempt of a job adds these, for the jobs that it dispatches in turn. */
-type JobSource = Omit<RunSource, 'owner'> & { readonly reqId?: string | undefined, readonly isJob?: boolean }
+type JobSource = Omit<WorkSource, 'unitOfWork'> & { readonly reqId?: string | undefined, readonly isJob?: boolean }
 
-export function originOf (source: JobSource, settings: Settings): Origin {
+export function originOf (source: JobSource, settings: RunnerSettings): Origin {
   const { log, request, routeName, scope, reqId, isJob } = source
   const { timeout, maxCallbacks, onError, inline, waitUntil } = settings
   return {
@@ -54,26 +54,26 @@ export class Dispatcher {
   }
 
   /** Adds a job to the work of a request or command, whose rule decides whether it counts. */
-  dispatch (run: Run & { [kOrigin]?: Origin }, job: Job): JobHandle {
+  dispatch (runner: Runner & { [kOrigin]?: Origin }, job: Job): JobHandle {
     if (job.options.transaction !== undefined) {
       throw new InvalidArgument(
         "dispatch(): option 'transaction' has to be awaited inside that transaction. Write await app.dispatch(...)."
       )
     }
-    const origin = run[kOrigin] ??= originOf(run.source, run.settings)
-    const placeholder = this.#holdPlace(run, job, origin)
+    const origin = runner[kOrigin] ??= originOf(runner.source, runner.settings)
+    const placeholder = this.#holdPlace(runner, job, origin)
     return { id: job.id, cancel: () => placeholder.cancel() }
   }
 
   /** A job in process waits for its turn among the callbacks. A durable one is stored before the response is sent. */
-  #holdPlace (run: Run, job: Job, origin: Origin): DeferredCallback {
+  #holdPlace (runner: Runner, job: Job, origin: Origin): DeferredCallback {
     const { store } = this
-    if (store instanceof InProcessStore) return store.upcoming.add(run, job, origin)
-    if (!(store instanceof FailoverStore)) return Outbox.of(run).add(job, () => store.add(job, origin))
+    if (store instanceof InProcessStore) return store.upcoming.add(runner, job, origin)
+    if (!(store instanceof FailoverStore)) return Outbox.of(runner).add(job, () => store.add(job, origin))
 
-    const placeholder = Outbox.of(run).add(job, async () => {
+    const placeholder = Outbox.of(runner).add(job, async () => {
       const isStored = await store.tryToStore(job, origin)
-      if (!isStored) store.local.upcoming.takeOver(run, job, origin, placeholder)
+      if (!isStored) store.local.upcoming.takeOver(runner, job, origin, placeholder)
     })
     return placeholder
   }
@@ -104,9 +104,9 @@ export const dispatchers = new Scoped<{ dispatcher?: Dispatcher }>(() => ({}))
 
 /** Has a job run if the current request, command or job succeeds, from any module. */
 export function dispatch (name: string, payload?: unknown, options?: DispatchOptions): JobHandle {
-  const run = currentRun()
-  if (run === undefined) throw noScopeError('dispatch', 'app.runWithDefer(), or call app.dispatch()')
-  const dispatcher = run.source.scope && dispatchers.chain(run.source.scope).at(-1)?.dispatcher
+  const runner = currentRunner()
+  if (runner === undefined) throw noScopeError('dispatch', 'app.runWithDefer(), or call app.dispatch()')
+  const dispatcher = runner.source.scope && dispatchers.chain(runner.source.scope).at(-1)?.dispatcher
   if (dispatcher === undefined) throw new NoQueue()
-  return dispatcher.dispatch(run, dispatcher.createJob(name, payload, options))
+  return dispatcher.dispatch(runner, dispatcher.createJob(name, payload, options))
 }

@@ -1,4 +1,4 @@
-import { DeferredCallback, type Run } from '../add-on'
+import { DeferredCallback, type Runner } from '../add-on'
 import type { Job } from './job'
 
 /** Passes a job to its store. */
@@ -10,7 +10,7 @@ export function placeholderOf (job: Job, addToStore: AddToStore): DeferredCallba
 }
 
 /** Calls `addToStore` in the async context of the dispatch, and keeps the run unfinished until that has settled. */
-export function handOver (run: Run, placeholder: DeferredCallback, addToStore: AddToStore): Promise<unknown> {
-  run.hold()
-  return placeholder.context.runInAsyncScope(() => addToStore().finally(() => run.unhold()))
+export function handOver (runner: Runner, placeholder: DeferredCallback, addToStore: AddToStore): Promise<unknown> {
+  runner.ref()
+  return placeholder.asyncContext.runInAsyncScope(() => addToStore().finally(() => runner.unref()))
 }

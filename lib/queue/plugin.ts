@@ -7,8 +7,8 @@ import {
   assertCore,
   logProblem,
   onRoutesReady,
-  prepareForEarlyWork,
-  runOf,
+  prepareForWorkBeforeResponse,
+  runnerOf,
   schedulerOf,
   settingsOf,
   type RouteContext
@@ -88,7 +88,7 @@ function openStore (fastify: FastifyInstance, options: QueueOptions, definitions
 function prepareDurableRoutes (contexts: readonly RouteContext[]): void {
   for (const context of contexts) {
     const queues = dispatchers.chain(context.server)
-    if (queues.some(({ dispatcher }) => dispatcher!.store.isDurable)) prepareForEarlyWork(context)
+    if (queues.some(({ dispatcher }) => dispatcher!.store.isDurable)) prepareForWorkBeforeResponse(context)
   }
 }
 
@@ -99,7 +99,7 @@ function decorateDispatch (fastify: FastifyInstance, dispatcher: Dispatcher): vo
 
   function requestDispatch (this: AnyRequest, name: string, payload?: unknown, options?: DispatchOptions) {
     checkThis(this, 'request', 'dispatch')
-    return dispatcher.dispatch(runOf(this), dispatcher.createJob(name, payload, options))
+    return dispatcher.dispatch(runnerOf(this), dispatcher.createJob(name, payload, options))
   }
 
   async function appDispatch (this: FastifyInstance, name: string, payload?: unknown, options?: AppDispatchOptions) {

@@ -1,7 +1,7 @@
 import { wasCutShort } from '../fastify/connection'
 import { beforeEnd, beforeWriteHead } from '../fastify/observe'
-import { labelOf } from '../run/call'
 import { logProblem } from '../run/report'
+import { describeTask } from '../run/task'
 import { nextMicrotask } from '../support/async'
 import { NoOutcome } from '../support/errors'
 import type { HandlerCall } from './handler-progress'
@@ -103,7 +103,7 @@ function giveUp (state: RequestState): void {
 
   const error = new NoOutcome()
   if (runner?.isUnfinished === true) {
-    const skipped = [...runner.callbacks].filter((callback) => !callback.counts(false)).map(labelOf)
+    const skipped = runner.callbacks.toArray().filter((callback) => !callback.shouldRun(false)).map(describeTask)
     logProblem(state, 'warn', { err: error, skipped }, 'the client left and the request has no outcome')
   }
   state.failUntilAnswered({ ok: false, statusCode: state.statusCode ?? 200, aborted: true, error })

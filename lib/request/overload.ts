@@ -15,7 +15,7 @@ const body = JSON.stringify({
 /** Answers by itself, as Fastify does while it closes. The error handler would log every one of these requests. */
 export function refuseForOverload (state: RequestState, reply: AnyReply): void {
   trackReply(state, reply)
-  state.runner.refused = true
-  state.route.scheduler.reject(state, overloaded)
+  state.runner.dropAllWork()
+  state.route.scheduler.onRejected(state, overloaded)
   reply.code(503).header('retry-after', 1).type('application/json; charset=utf-8').send(body)
 }

@@ -29,7 +29,7 @@ function noteResponse (state: RequestState, reply: AnyReply, payload: unknown): 
   state.onResponseBegun()
   state.noteStatusAfterError(reply, payload)
   // A hook has answered, so the terminate hooks run in its async context and not in the handler's.
-  if (!state.handlers.hasStarted) state.existingRunner?.captureHookContext()
+  if (!state.handlers.hasStarted) state.existingRunner?.captureContextForHooks()
 }
 
 /** Lets the payload go on to the remaining `onSend` hooks and the socket. */

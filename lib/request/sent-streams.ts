@@ -1,6 +1,6 @@
 import type { Readable } from 'node:stream'
 import { beforePipe } from '../fastify/observe'
-import { logProblem, type Source } from '../run/report'
+import { logProblem, type ReportSource } from '../run/report'
 import { noop } from '../support/async'
 import { isNodeStream } from '../support/payload'
 
@@ -75,11 +75,11 @@ class SentStream {
 
 /** The streams of one request. Once the request has ended, the errors that nobody else has heard are logged. */
 export class SentStreams {
-  readonly #source: Source
+  readonly #source: ReportSource
   readonly #streams = new Map<Readable, SentStream>()
   #hasRequestEnded: boolean
 
-  constructor (source: Source, hasRequestEnded: boolean) {
+  constructor (source: ReportSource, hasRequestEnded: boolean) {
     this.#source = source
     this.#hasRequestEnded = hasRequestEnded
   }

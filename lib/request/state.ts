@@ -1,11 +1,12 @@
 import type { FastifyBaseLogger, FastifyInstance } from 'fastify'
 import type { AnyReply, AnyRequest, DeferContext, RequestOutcome, TerminateHook } from '../../types/core'
-import { Owner } from '../deferred/owner'
+import { UnitOfWork } from '../deferred/unit-of-work'
 import { destructionOf } from '../fastify/destroyed'
 import { beforeWriteHead, type RawResponse } from '../fastify/observe'
 import { statusWasSet, stopElapsedTime, watchForStatus } from '../fastify/reply'
+import { DeferredCallbackCollection } from '../run/collection'
 import { functionName, report } from '../run/report'
-import { Run, type RunSource } from '../run/run'
+import { Runner, type WorkSource } from '../run/runner'
 import type { Route } from '../scope/route'
 import { isThenable, noop } from '../support/async'
 import { InvalidOption } from '../support/errors'
@@ -33,12 +34,12 @@ export interface HangUp {
 }
 
 /** All that we know of one request. */
-export class RequestState implements RunSource {
+export class RequestState implements WorkSource {
   readonly request: AnyRequest
   readonly route: Route
   readonly handlers = new HandlerProgress()
   /** What ties a transaction to this request. */
-  readonly owner = new Owner()
+  readonly unitOfWork = new UnitOfWork()
 
   /** Missing until one of our hooks has seen the request. A hook before ours can defer earlier than that. */
   reply: AnyReply | undefined
@@ -51,7 +52,8 @@ export class RequestState implements RunSource {
   /** Only if the response may have to be held: for layers, durable jobs or inline work. */
   interceptor: ResponseInterceptor | undefined
 
-  #runner: Run | undefined
+  #collection: DeferredCallbackCollection | undefined
+  #runner: Runner | undefined
   #outcome: RequestOutcome | undefined
   /** The option `succeeded` can overrule a status, but not a response that broke or never came. */
   #isJudgedByStatus = false
@@ -72,20 +74,21 @@ export class RequestState implements RunSource {
   // The request's work
 
   /** Made on first use, so that a request without work pays for none. */
-  get runner (): Run {
+  get runner (): Runner {
     if (this.#runner !== undefined) return this.#runner
-    const runner = new Run(this.route.scheduler, this.route.settings, this)
+    const runner = new Runner(this.route.scheduler, this.route.settings, this)
     this.#runner = runner
     this.connection?.pollForClose()
     this.#giveOutcomeToRunner()
     return runner
   }
 
-  get collection (): Run['callbacks'] {
-    return this.runner.callbacks
+  get collection (): DeferredCallbackCollection {
+    this.#collection ??= new DeferredCallbackCollection(this.runner)
+    return this.#collection
   }
 
-  get existingRunner (): Run | undefined {
+  get existingRunner (): Runner | undefined {
     return this.#runner
   }
 
@@ -139,7 +142,7 @@ export class RequestState implements RunSource {
   #setOutcome (outcome: RequestOutcome, isJudgedByStatus: boolean): void {
     this.#outcome = outcome
     this.#isJudgedByStatus = isJudgedByStatus
-    this.owner.hasEnded = true
+    this.unitOfWork.end()
     if (outcome.aborted || !isJudgedByStatus) this.#stopClock()
 
     this.#streams?.onRequestEnded()
@@ -151,7 +154,7 @@ export class RequestState implements RunSource {
   #giveOutcomeToRunner (): void {
     const outcome = this.#outcome
     if (outcome === undefined || this.#runner === undefined) return
-    this.#runner.conclude(this.#isJudgedByStatus ? this.applySucceeded(outcome) : outcome)
+    this.#runner.setOutcome(this.#isJudgedByStatus ? this.applySucceeded(outcome) : outcome)
   }
 
   #stopClock (): void {
@@ -183,7 +186,7 @@ export class RequestState implements RunSource {
     this.route.noteWorkInProcess()
   }
 
-  callHook (hook: TerminateHook, context: DeferContext): unknown {
+  callTerminateHook (hook: TerminateHook, context: DeferContext): unknown {
     const { request } = this
     return hook.call(request.server, request, this.#replyForApp(), context as DeferContext<RequestOutcome>)
   }

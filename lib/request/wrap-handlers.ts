@@ -37,9 +37,9 @@ function wrapRouteHandler (handler: Handler): Handler {
     if (state.interceptor?.hasHeld === true) return
 
     state.handlers.onRouteHandlerStarted()
-    state.existingRunner?.captureHookContext()
+    state.existingRunner?.captureContextForHooks()
     try {
-      const result = promiseIfThenable(state.owner.call(handler, this, request, reply), reply)
+      const result = promiseIfThenable(state.unitOfWork.run(handler, this, request, reply), reply)
       state.handlers.onRouteHandlerReturned(result)
       afterHandler(state, result)
       return result

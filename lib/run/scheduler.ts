@@ -1,191 +1,244 @@
 import type { DeferStats } from '../../types/core'
 import { batched, nextTurn } from '../support/async'
 import { Abandoned, Dropped } from '../support/errors'
-import { List, type Link } from '../support/list'
-import { logProblem, report, wantsLog, type ErrorListener, type Label, type Source } from './report'
+import { List, type ListNode } from '../support/list'
+import {
+  logProblem, report, shouldLogLosses, type ErrorListener, type ReportSource, type WorkDescription
+} from './report'
 
 const OVERLOAD_LOG_INTERVAL = 1_000
 
-/** The ways in which work that should run can fail to complete, and the log message of each. */
-const losses = {
+/** The ways in which work that should run can fail to complete. */
+export type Loss = 'failed' | 'timedOut' | 'abandoned' | 'dropped'
+
+const lossMessages: Record<Loss, string | undefined> = {
   failed: 'deferred work failed',
   timedOut: 'deferred work timed out',
   abandoned: 'deferred work was abandoned',
+  // Drops come by the thousand, so they share the one line a second about the overload.
   dropped: undefined
 }
 
-export type Loss = keyof typeof losses
-
-/** Something that a drain or shutdown waits for. */
+/** Something that `drainDeferred()` and a shutdown wait for. */
 export interface Unfinished {
-  /** The time before which it cannot start, as `Date.now()` counts. */
+  /** It cannot start before this time, on the clock of `Date.now()`. */
   readonly dueAt?: number
+  /** The shutdown has stopped waiting for it. */
   abandon (): void
 }
 
 type GiveUp = (loss: Loss, reason: Error) => void
 
-export interface SlotWaiter {
-  /** It has a slot, and must call `release`. */
-  start (): void
-}
-
-/** One app's limits and counters. It shares out the slots in which work runs, and knows when no work is left. */
+/**
+ * One app's limits and counters. It knows when no work is left, and it shares out the slots.
+ * A slot is the permission for one request's work, or one job, to run. There are `concurrency` of them.
+ */
 export class Scheduler {
   readonly stats: DeferStats = {
     pending: 0, running: 0, completed: 0, failed: 0, timedOut: 0, skipped: 0, dropped: 0, abandoned: 0, rejected: 0
   }
 
-  readonly maxPending: number
-  /** Requests that may still bring work, although they have no connection. */
-  readonly expected = new Set<Source>()
-  /** Once true, nothing starts any more. */
-  closed = false
-
   readonly #concurrency: number
-  readonly #queue = new List<SlotWaiter>()
+  readonly #maxPending: number
+
+  readonly #waitingForSlot = new List<() => void>()
+  #isGivingOutSlots = false
+
   readonly #unfinished = new List<Unfinished>()
-  readonly #aside = new Set<GiveUp>()
-  /** Requests on open connections, which may still bring work. */
-  #connected = 0
-  #observers: Array<{ awaitsRequests: boolean, resolve: () => void }> = []
+  readonly #setAside = new Set<GiveUp>()
+  /** The requests that may still bring work: those with an open connection, and those that are expected without one. */
+  #connectedRequests = 0
+  readonly #expectedRequests = new Set<ReportSource>()
+  #idleWaiters: Array<{ waitsForRequests: boolean, resolve: () => void }> = []
+
   #closesAt = Infinity
-  #starting = false
+  #isClosed = false
   #nextOverloadLog = 0
 
   constructor (concurrency = Infinity, maxPending = Infinity) {
     this.#concurrency = concurrency
-    this.maxPending = maxPending
+    this.#maxPending = maxPending
   }
 
-  /** Starts `waiter` in a later turn of the event loop, when a slot is free, first in, first out. */
-  readonly acquire = batched<SlotWaiter>(nextTurn, (waiter) => {
-    if (this.#queue.first === undefined && this.#hasFreeSlot()) this.#start(waiter)
-    else this.#queue.push(waiter)
+  // Slots
+
+  /** Calls `start` when a slot is free, in a later turn of the event loop. It has to call `releaseSlot` in the end. */
+  readonly requestSlot = batched<() => void>(nextTurn, (start) => {
+    const isFirstInLine = this.#waitingForSlot.first === undefined
+    if (isFirstInLine && this.#hasFreeSlot) this.#giveSlot(start)
+    else this.#waitingForSlot.push(start)
   })
 
-  release (): void {
+  releaseSlot (): void {
     this.stats.running--
-    if (this.#queue.first !== undefined) this.#startQueued()
+    if (this.#waitingForSlot.first !== undefined) this.#giveOutSlots()
   }
 
-  onRequestConnected (): void {
-    this.#connected++
+  /** After the close everything gets a slot, in which it can report itself as abandoned. */
+  get #hasFreeSlot (): boolean {
+    return this.stats.running < this.#concurrency || this.#isClosed
   }
 
-  onRequestDisconnected (): void {
-    this.#connected--
-    this.#notify()
+  #giveSlot (start: () => void): void {
+    this.stats.running++
+    start()
   }
 
-  expect (request: Source): void {
-    this.expected.add(request)
+  #giveOutSlots (): void {
+    // Synchronous work releases its slot inside the loop below, which must not lead to recursion.
+    if (this.#isGivingOutSlots) return
+    this.#isGivingOutSlots = true
+
+    const waiting = this.#waitingForSlot
+    while (waiting.first !== undefined && this.#hasFreeSlot) {
+      const node = waiting.first
+      waiting.remove(node)
+      this.#giveSlot(node.value)
+    }
+    this.#isGivingOutSlots = false
   }
 
-  stopExpecting (request: Source): void {
-    if (this.expected.size > 0 && this.expected.delete(request)) this.#notify()
-  }
+  // What is left to wait for
 
-  track (work: Unfinished): Link<Unfinished> {
+  /** Returns what `untrack` needs. */
+  track (work: Unfinished): ListNode<Unfinished> {
     return this.#unfinished.push(work)
   }
 
-  untrack (link: Link<Unfinished>): void {
-    this.#unfinished.remove(link)
-    this.#notify()
+  untrack (node: ListNode<Unfinished>): void {
+    this.#unfinished.remove(node)
+    this.#notifyIfIdle()
   }
 
-  /** Keeps work that nothing waits for, so that its loss is still reported: at the close, or past `maxPending` of its kind. Returns the undo. */
+  onRequestConnected (): void {
+    this.#connectedRequests++
+  }
+
+  onRequestDisconnected (): void {
+    this.#connectedRequests--
+    this.#notifyIfIdle()
+  }
+
+  /** The requests that a shutdown waits for although they have no connection: they were injected, or the client left. */
+  get expectedRequests (): ReadonlySet<ReportSource> {
+    return this.#expectedRequests
+  }
+
+  expect (request: ReportSource): void {
+    this.#expectedRequests.add(request)
+  }
+
+  stopExpecting (request: ReportSource): void {
+    const expected = this.#expectedRequests
+    if (expected.size > 0 && expected.delete(request)) this.#notifyIfIdle()
+  }
+
+  /**
+   * Keeps work that nothing waits for, so that its loss can still be reported. `giveUp` is called at the close, or when
+   * more than `maxPending` of its kind have piled up. Returns a function that stops keeping it.
+   */
   keepAside (giveUp: GiveUp): () => void {
-    if (this.#aside.add(giveUp).size > this.maxPending) {
-      const [oldest] = this.#aside
-      this.#aside.delete(oldest!)
-      oldest!('dropped', new Dropped())
+    this.#setAside.add(giveUp)
+    if (this.#setAside.size > this.#maxPending) {
+      const [giveUpOldest] = this.#setAside
+      this.#setAside.delete(giveUpOldest!)
+      giveUpOldest!('dropped', new Dropped())
     }
-    return () => this.#aside.delete(giveUp)
+    return () => this.#setAside.delete(giveUp)
   }
 
-  /** Resolves when no work is left and, with `awaitsRequests`, no request could bring more. */
-  idle (awaitsRequests: boolean): Promise<void> {
+  /** Resolves when no work is left. */
+  waitForWork (): Promise<void> {
+    return this.#waitUntilIdle(false)
+  }
+
+  /** Resolves when no work is left, and no request could bring more. */
+  waitForWorkAndRequests (): Promise<void> {
+    return this.#waitUntilIdle(true)
+  }
+
+  #waitUntilIdle (waitsForRequests: boolean): Promise<void> {
     return new Promise((resolve) => {
-      this.#observers.push({ awaitsRequests, resolve })
-      this.#notify()
+      this.#idleWaiters.push({ waitsForRequests, resolve })
+      this.#notifyIfIdle()
     })
+  }
+
+  #notifyIfIdle (): void {
+    if (this.#idleWaiters.length === 0) return
+    const hasWork = this.#unfinished.first !== undefined && !this.#isClosed
+    if (hasWork) return
+
+    const hasRequests = this.#connectedRequests + this.#expectedRequests.size > 0 && !this.#isClosed
+    this.#idleWaiters = this.#idleWaiters.filter(({ waitsForRequests, resolve }) => {
+      const keepsWaiting = waitsForRequests && hasRequests
+      if (!keepsWaiting) resolve()
+      return keepsWaiting
+    })
+  }
+
+  // Closing
+
+  /** Once this is true, nothing starts any more. */
+  get isClosed (): boolean {
+    return this.#isClosed
   }
 
   /** Announces the time of `close`, and gives up at once on what cannot start before then. */
   willCloseAt (time: number): void {
     this.#closesAt = time
-    for (const work of this.#unfinished.toArray()) if (this.isTooLate(work.dueAt ?? 0)) work.abandon()
+    for (const work of this.#unfinished.toArray()) {
+      if (this.isTooLate(work.dueAt ?? 0)) work.abandon()
+    }
   }
 
+  /** Whether something that is due at this time would never start. */
   isTooLate (time: number): boolean {
-    return this.closed || time > this.#closesAt
+    return this.#isClosed || time > this.#closesAt
   }
 
   /** Gives up on whatever is unfinished, now or later, and reports it. */
   close (): void {
-    this.closed = true
+    this.#isClosed = true
     for (const work of this.#unfinished.toArray()) work.abandon()
-    for (const giveUp of this.#aside) giveUp('abandoned', new Abandoned())
-    this.#startQueued()
-    this.#notify()
+    for (const giveUp of this.#setAside) giveUp('abandoned', new Abandoned())
+    this.#giveOutSlots()
+    this.#notifyIfIdle()
   }
+
+  // Losses and overload
 
   /** Counts and reports work that did not complete. */
-  lose (loss: Loss, error: unknown, label: Label, source: Source, onError: ErrorListener | undefined): void {
+  lose (
+    loss: Loss, error: unknown, work: WorkDescription, source: ReportSource, onError: ErrorListener | undefined
+  ): void {
     this.stats[loss]++
-    if (loss === 'dropped' && wantsLog(source, onError)) this.#logOverload(source, error, label)
-    report(source, onError, error, label, losses[loss])
+    if (loss === 'dropped' && shouldLogLosses(source, onError)) this.#logOverload(source, error, work)
+    report(source, onError, error, work, lossMessages[loss])
   }
 
-  /** Whether a request or command that brings work has to be turned away. */
-  refuses (overflow: 'reject' | 'drop'): boolean {
-    return this.stats.pending >= this.maxPending && overflow === 'reject'
+  /** Whether a new request or command that brings work has to be turned away. */
+  mustReject (overflow: 'reject' | 'drop'): boolean {
+    return overflow === 'reject' && this.stats.pending >= this.#maxPending
   }
 
-  reject (source: Source, error: Error): Error {
+  /** Whether the work of a request that has just ended, and so counts as pending already, has to be dropped. */
+  mustDrop (overflow: 'reject' | 'drop'): boolean {
+    return overflow === 'drop' && this.stats.pending > this.#maxPending
+  }
+
+  onRejected (source: ReportSource, error: Error): void {
     this.stats.rejected++
     this.#logOverload(source, error)
-    return error
   }
 
   /** An overload affects every request, so it is logged at most once a second, with running totals. */
-  #logOverload (source: Source, err: unknown, label?: Label): void {
+  #logOverload (source: ReportSource, err: unknown, work?: WorkDescription): void {
     const now = performance.now()
     if (now < this.#nextOverloadLog) return
     this.#nextOverloadLog = now + OVERLOAD_LOG_INTERVAL
+
     const { pending, dropped, rejected } = this.stats
-    logProblem(source, 'warn', { err, ...label, pending, dropped, rejected }, 'deferred work is overloaded')
-  }
-
-  #hasFreeSlot (): boolean {
-    return this.stats.running < this.#concurrency || this.closed
-  }
-
-  #start (waiter: SlotWaiter): void {
-    this.stats.running++
-    waiter.start()
-  }
-
-  #startQueued (): void {
-    // Synchronous work releases its slot inside this loop, which must not recurse.
-    if (this.#starting) return
-    this.#starting = true
-    let link
-    while ((link = this.#queue.first) !== undefined && this.#hasFreeSlot()) {
-      this.#queue.remove(link)
-      this.#start(link.value)
-    }
-    this.#starting = false
-  }
-
-  #notify (): void {
-    if (this.#observers.length === 0 || (this.#unfinished.first !== undefined && !this.closed)) return
-    this.#observers = this.#observers.filter(({ awaitsRequests, resolve }) => {
-      const waits = awaitsRequests && this.#connected + this.expected.size > 0 && !this.closed
-      if (!waits) resolve()
-      return waits
-    })
+    logProblem(source, 'warn', { err, ...work, pending, dropped, rejected }, 'deferred work is overloaded')
   }
 }

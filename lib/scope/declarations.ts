@@ -1,7 +1,7 @@
 import type { FastifyInstance } from 'fastify'
 import type { DeferOptions, DeferRouteOptions, TerminateHook } from '../../types/core'
 import type { RouteContext } from '../fastify/context'
-import type { Settings } from '../run/run'
+import type { RunnerSettings } from '../run/runner'
 import type { Scheduler } from '../run/scheduler'
 import { defaults } from '../support/options'
 import { Scoped } from './scoped'
@@ -20,7 +20,7 @@ interface Declarations {
 
 export const declarations = new Scoped<Declarations>(() => ({ options: {}, terminateHooks: [], hookProviders: [] }))
 
-export interface ScopeSettings extends Settings, Pick<DeferRouteOptions, 'succeeded'> {
+export interface ScopeSettings extends RunnerSettings, Pick<DeferRouteOptions, 'succeeded'> {
   readonly ambient: boolean
   readonly shutdownTimeout: number
 }

@@ -69,7 +69,7 @@ export class Route {
 
   /** Only the routes that add to the pending work are refused, so that a health check stays up. */
   get isOverloaded (): boolean {
-    return this.#hasWorkInProcess && this.scheduler.refuses(this.settings.overflow)
+    return this.#hasWorkInProcess && this.scheduler.mustReject(this.settings.overflow)
   }
 
   /** One of its requests has left work for this process. */

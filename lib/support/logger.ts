@@ -2,31 +2,40 @@ import type { FastifyBaseLogger } from 'fastify'
 import type { Logger } from '../../types/core'
 import { noop } from './async'
 
-const kStandIn = Symbol('fastify-defer.standIn')
+const kStderr = Symbol('fastify-defer.stderr')
 
-/** Stands in for a request's logger where the user gave none. It writes `info` and above to standard error. */
-function stderrLogger (...bindings: object[]): FastifyBaseLogger {
-  // The fixed format keeps a `%` in the user's text from being read as a placeholder.
-  const write = (level: string) => (...args: unknown[]): void => console.error('%s', `[${level}]`, ...bindings, ...args)
-  const child = (more: object): FastifyBaseLogger => stderrLogger(...bindings, more)
-  const logger: FastifyBaseLogger & { [kStandIn]?: true } = { level: 'info', fatal: write('fatal'), error: write('error'), warn: write('warn'), info: write('info'), debug: noop, trace: noop, silent: noop, child }
-  logger[kStandIn] = true
+function createStderrLogger (...bindings: object[]): FastifyBaseLogger {
+  function writerFor (level: string): (...args: unknown[]) => void {
+    // The fixed format keeps a `%` in the user's text from being read as a placeholder.
+    return (...args) => console.error('%s', `[${level}]`, ...bindings, ...args)
+  }
+
+  const logger: FastifyBaseLogger & { [kStderr]: true } = {
+    [kStderr]: true,
+    level: 'info',
+    fatal: writerFor('fatal'),
+    error: writerFor('error'),
+    warn: writerFor('warn'),
+    info: writerFor('info'),
+    debug: noop,
+    trace: noop,
+    silent: noop,
+    child: (more) => createStderrLogger(...bindings, more)
+  }
   return logger
 }
 
-export const stderr = stderrLogger()
+/** Stands in for a logger where the user gave none. It writes `info` and above to standard error. */
+export const stderr = createStderrLogger()
 
-/** Fastify's default logger inherits one function for all its levels, and has only `child` of its own. */
+/**
+ * Whether this is the logger of an app that has none, which writes nothing.
+ * It inherits one empty function for all its levels, and has only `child` of its own.
+ */
 export function isMute (log: Logger): boolean {
   return log.error === log.debug && Object.hasOwn(log, 'child') && !Object.hasOwn(log, 'error')
 }
 
-/** Whether the user gave this logger. */
-export function isChosen (log: Logger): boolean {
-  return !(kStandIn in log) && !isMute(log)
-}
-
-/** The logger for something that must not go unseen. */
-export function audible (log: Logger): Logger {
-  return isMute(log) ? stderr : log
+export function isUsersLogger (log: Logger): boolean {
+  return !(kStderr in log) && !isMute(log)
 }

@@ -1,7 +1,7 @@
 import type { Queue, Telemetry, WorkerOptions } from 'bullmq'
 import type { Logger } from '../../../types/core'
 import type { JobRecord } from '../../../types/queue'
-import { logProblem, type Source } from '../../add-on'
+import { logProblem, type ReportSource } from '../../add-on'
 import type { TimeLeft } from '../deadline'
 import type { StoredJob } from '../format'
 import type { Page } from '../stores/store'
@@ -112,13 +112,13 @@ export abstract class Backend {
   }
 
   warn (message: string): void {
-    logProblem({ log: this.#log } as Source, 'warn', {}, `fastify-defer: ${message}`)
+    logProblem({ log: this.#log } as ReportSource, 'warn', {}, `fastify-defer: ${message}`)
   }
 
   /** Logs an error that concerns one job, and so says nothing about the server. */
   logRefusal (error: Error): void {
     const fields = { err: this.redact(error) }
-    logProblem({ log: this.#log } as Source, 'error', fields, `fastify-defer: ${this.name} refused a job's result`)
+    logProblem({ log: this.#log } as ReportSource, 'error', fields, `fastify-defer: ${this.name} refused a job's result`)
   }
 
   /** What is wrong with the server at present. */

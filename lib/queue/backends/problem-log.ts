@@ -1,5 +1,5 @@
 import type { Logger } from '../../../types/core'
-import { logProblem, type Source } from '../../add-on'
+import { logProblem, type ReportSource } from '../../add-on'
 import { limits } from '../limits'
 
 /** No more kinds of error than this are logged between two reminders, however their messages vary. */
@@ -36,7 +36,7 @@ export class ProblemLog {
     if (this.#loggedKinds.has(kind) || this.#loggedKinds.size === MAX_KINDS) return
     this.#loggedKinds.add(kind)
     this.#isLastLineAnError = true
-    logProblem({ log: this.#log } as Source, 'error', { err }, `fastify-defer: ${serverName} error`)
+    logProblem({ log: this.#log } as ReportSource, 'error', { err }, `fastify-defer: ${serverName} error`)
   }
 
   /** A server that keeps coming and going has one lasting fault, so a recovery counts only once it has lasted. */

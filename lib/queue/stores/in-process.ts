@@ -49,7 +49,7 @@ export class InProcessStore implements Store, LocalJobOwner {
     }
     this.#debouncer.makeRoomFor(job)
 
-    const { closed } = this.scheduler
+    const closed = this.scheduler.isClosed
     if (closed || this.#unfinished.size - this.#running >= this.#maxWaiting) {
       const error = closed ? new Abandoned() : new TooManyWaiting(this.#maxWaiting)
       this.scheduler.lose(closed ? 'abandoned' : 'dropped', error, labelOfJob(job, 0), origin, origin.settings.onError)
@@ -133,7 +133,7 @@ export class InProcessStore implements Store, LocalJobOwner {
     const { priority } = local.job
     if (!this.#due.has(priority)) this.#due.set(priority, new List())
     this.#due.get(priority)!.push(local)
-    this.scheduler.acquire(this)
+    this.scheduler.requestSlot(() => this.start())
   }
 
   /** Each job that comes due asks for one slot, which goes to the most urgent. */
@@ -145,14 +145,14 @@ export class InProcessStore implements Store, LocalJobOwner {
     list.remove(link)
     if (list.first === undefined) this.#due.delete(priority)
     const local = link.value
-    if (local.state === 'ended' || !this.#debouncer.claimTurn(local)) return this.scheduler.release()
+    if (local.state === 'ended' || !this.#debouncer.claimTurn(local)) return this.scheduler.releaseSlot()
 
     this.#running++
     local.attempt().finally(() => {
       this.#running--
       const held = this.#debouncer.takeHeld(local)
       if (held !== undefined) this.onDue(held)
-      this.scheduler.release()
+      this.scheduler.releaseSlot()
     })
   }
 

@@ -4,7 +4,7 @@ import type { JobDefinition, JobHandler, JobRecord } from '../../../types/queue'
 import { functionName, type Loss, type Scheduler, type Unfinished } from '../../add-on'
 import { MAX_DELAY } from '../../support/async'
 import { Abandoned } from '../../support/errors'
-import type { Link } from '../../support/list'
+import type { ListNode } from '../../support/list'
 import { Attempt, logRetry, type Kept } from '../attempt'
 import { describeFailure, isUnrecoverable } from '../failure'
 import type { Job } from '../job'
@@ -62,7 +62,7 @@ export class LocalJob implements Unfinished {
   readonly #handler: JobHandler
   readonly #timeout: number
   readonly #owner: LocalJobOwner
-  readonly #link: Link<Unfinished>
+  readonly #link: ListNode<Unfinished>
   /** The async context of its attempts. It is the request's until the job has to wait. */
   #context = new AsyncResource('fastify-defer')
   /** Ends the request's wait for this job. */

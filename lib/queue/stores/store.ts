@@ -1,16 +1,16 @@
 import type { InspectedJob, JobRecord, JobState } from '../../../types/queue'
-import type { Settings, Source } from '../../add-on'
+import type { RunnerSettings, ReportSource } from '../../add-on'
 import type { AppTransaction } from '../backends/postgres/transaction-option'
 import type { Job } from '../job'
 
 /** Where a job comes from. */
-export interface Origin extends Source {
+export interface Origin extends ReportSource {
   /** The Fastify scope or the worker. */
   readonly scope: object | undefined
   /** That of the request at the start of it all. */
   readonly reqId: string | undefined
   /** For the job, and for the callbacks that it defers. */
-  readonly settings: Partial<Pick<Settings, 'timeout' | 'maxCallbacks' | 'onError'>>
+  readonly settings: Partial<Pick<RunnerSettings, 'timeout' | 'maxCallbacks' | 'onError'>>
   /** It comes straight from a request, not from a command or another job. */
   readonly isRequest?: boolean
   /** The host may freeze the process once the request's work is done. */

@@ -1,5 +1,5 @@
 import type { InspectedJob, JobRecord } from '../../../types/queue'
-import type { DeferredCallback, Run } from '../../add-on'
+import type { DeferredCallback, Runner } from '../../add-on'
 import { noop } from '../../support/async'
 import { TooManyWaiting } from '../errors'
 import { toInspectedJob } from '../inspection'
@@ -17,7 +17,7 @@ const RUNAWAY_MARGIN = 1_000
 
 interface Upcoming {
   readonly job: Job
-  readonly run: Run
+  readonly runner: Runner
   readonly placeholder: DeferredCallback
 }
 
@@ -33,7 +33,7 @@ export class UpcomingJobs {
   readonly #store: Store
   readonly #maxWaiting: number
   readonly #byId = new Map<string, Set<Upcoming>>()
-  readonly #countByRun = new WeakMap<Run, number>()
+  readonly #countByRunner = new WeakMap<Runner, number>()
 
   constructor (store: Store, maxWaiting: number) {
     this.#store = store
@@ -41,20 +41,20 @@ export class UpcomingJobs {
   }
 
   /** Returns the callback that holds the job's place. It does not count against `maxCallbacks`. */
-  add (run: Run, job: Job, origin: Origin): DeferredCallback {
-    const limit = Math.max(this.#maxWaiting + RUNAWAY_MARGIN, run.settings.maxCallbacks)
-    if (this.#countOf(run) >= limit) throw new TooManyWaiting(this.#maxWaiting)
+  add (runner: Runner, job: Job, origin: Origin): DeferredCallback {
+    const limit = Math.max(this.#maxWaiting + RUNAWAY_MARGIN, runner.settings.maxCallbacks)
+    if (this.#countOf(runner) >= limit) throw new TooManyWaiting(this.#maxWaiting)
 
     const placeholder = placeholderOf(job, () => this.#store.add(job, origin))
-    this.#follow({ job, run, placeholder }, origin)
-    run.join(placeholder)
-    return run.callbacks.append(placeholder)
+    this.#follow({ job, runner, placeholder }, origin)
+    runner.addUncounted(placeholder)
+    return placeholder
   }
 
   /** Takes a job that could not be stored. Its placeholder waits again, and so the same rule still decides over it. */
-  takeOver (run: Run, job: Job, origin: Origin, placeholder: DeferredCallback): void {
-    this.#follow({ job, run, placeholder }, origin)
-    run.restore(placeholder)
+  takeOver (runner: Runner, job: Job, origin: Origin, placeholder: DeferredCallback): void {
+    this.#follow({ job, runner, placeholder }, origin)
+    runner.putBack(placeholder)
   }
 
   has (id: string): boolean {
@@ -89,46 +89,46 @@ export class UpcomingJobs {
 
   /** Knows the job until its placeholder ends, and passes it to the store if that is because its turn has come. */
   #follow (upcoming: Upcoming, origin: Origin): void {
-    const { job, run, placeholder } = upcoming
+    const { job, runner, placeholder } = upcoming
     // From now on the route counts as one that brings work, for overload and for a shutdown.
-    run.source.onDefer?.()
+    runner.source.onDefer?.()
     this.#remember(upcoming)
 
-    placeholder.delegate = {
-      label: () => labelOfJob(job, 0),
+    placeholder.job = {
+      describe: () => labelOfJob(job, 0),
       start: () => {
         this.#forget(upcoming)
         // The store itself reports a job that it refuses.
-        handOver(run, placeholder, () => this.#store.add(job, origin).catch(noop))
+        handOver(runner, placeholder, () => this.#store.add(job, origin).catch(noop))
       },
       onEnded: (how) => {
         this.#forget(upcoming)
-        if (how === 'skipped') run.scheduler.stats.skipped++
+        if (how === 'skipped') runner.scheduler.stats.skipped++
       }
     }
   }
 
   #remember (upcoming: Upcoming): void {
-    const { job, run } = upcoming
+    const { job, runner } = upcoming
     const namesakes = this.#byId.get(job.id) ?? new Set()
     this.#byId.set(job.id, namesakes.add(upcoming))
-    this.#countByRun.set(run, this.#countOf(run) + 1)
+    this.#countByRunner.set(runner, this.#countOf(runner) + 1)
   }
 
   #forget (upcoming: Upcoming): void {
-    const { job, run } = upcoming
+    const { job, runner } = upcoming
     const namesakes = this.#byId.get(job.id)!
     namesakes.delete(upcoming)
     if (namesakes.size === 0) this.#byId.delete(job.id)
-    this.#countByRun.set(run, this.#countOf(run) - 1)
+    this.#countByRunner.set(runner, this.#countOf(runner) - 1)
   }
 
-  #countOf (run: Run): number {
-    return this.#countByRun.get(run) ?? 0
+  #countOf (runner: Runner): number {
+    return this.#countByRunner.get(runner) ?? 0
   }
 
   #thatWouldRun (id: string): Upcoming[] {
     const namesakes = [...this.#byId.get(id) ?? []]
-    return namesakes.filter(({ run, placeholder }) => placeholder.counts(run.outcome.ok))
+    return namesakes.filter(({ runner, placeholder }) => placeholder.shouldRun(runner.outcome.ok))
   }
 }

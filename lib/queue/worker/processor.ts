@@ -1,6 +1,6 @@
 import { types } from 'node:util'
 import type { Job as BullJob } from 'bullmq'
-import { logProblem, report, type Label } from '../../add-on'
+import { logProblem, report, type WorkDescription } from '../../add-on'
 import { atMost } from '../../support/async'
 import { Abandoned } from '../../support/errors'
 import { List } from '../../support/list'
@@ -28,7 +28,7 @@ interface RunningJob {
   warnAt: number | undefined
 }
 
-function labelOfStored (job: BullJob, attempt: number): Label {
+function labelOfStored (job: BullJob, attempt: number): WorkDescription {
   const reqId = reqIdOf(job.data)
   const logFields = reqId === undefined ? undefined : { reqId }
   return labelOf(job.name, fromStoredId(job.id!), payloadOf(job.data), attempt, logFields)
