@@ -2,7 +2,7 @@ import type { DeferQueue, JobRecord, JobState, Worker } from '../../types/queue'
 import { InvalidArgument } from '../support/errors'
 import { checkArgument, checkOptions, string } from '../support/validate'
 import { idRule, listRules } from './options'
-import type { Store } from './stores/store'
+import type { Store } from './jobs/store'
 
 const allStates: JobState[] = ['waiting', 'running', 'completed', 'failed']
 

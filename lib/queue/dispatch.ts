@@ -9,13 +9,13 @@ import {
   type RunnerSettings
 } from '../add-on'
 import { InvalidArgument } from '../support/errors'
-import { NoQueue } from './errors'
-import { createJob, type Job } from './job'
+import { NoQueue } from './jobs/errors'
+import { createJob, type Job } from './jobs/job'
 import type { Definitions } from './options'
-import { Outbox } from './outbox'
-import { FailoverStore } from './stores/failover'
-import { InProcessStore } from './stores/in-process'
-import type { Origin, Store } from './stores/store'
+import { Outbox } from './pending-jobs'
+import { FailoverStore } from './failover'
+import { InProcessStore } from './memory/store'
+import type { Origin, Store } from './jobs/store'
 
 const kOrigin = Symbol('fastify-defer.origin')
 

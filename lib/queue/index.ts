@@ -2,7 +2,7 @@ import type * as types from '../../types/queue'
 import { dispatch } from './dispatch'
 import { migrate } from './migrate'
 import { plugin } from './plugin'
-import { createWorker } from './worker/worker'
+import { createWorker } from './create-worker'
 
 /** Its worker checks names and payloads against `Jobs`. */
 type CreateWorker = (...args: Parameters<typeof createWorker>) => Promise<fastifyQueue.Worker>

@@ -1,8 +1,8 @@
 import type { Connection } from '../../types/queue'
 import { stderr } from '../support/logger'
 import { checkArgument } from '../support/validate'
-import { connectionRule } from './backends/connection'
-import { openBackend } from './backends/open'
+import { connectionRule } from './bullmq/connection'
+import { openBackend } from './open-backend'
 import { defaults } from './options'
 
 /** Creates or updates the schema on PostgreSQL, if it is missing or behind. Redis needs nothing. */

@@ -1,8 +1,8 @@
 import type { AppDispatchOptions, JobDefinition, JobHandler, ListOptions, QueueOptions, WorkerOptions } from '../../types/queue'
 import { MAX_DELAY } from '../support/async'
 import * as is from '../support/validate'
-import { connectionRule } from './backends/connection'
-import { transactionRule } from './backends/postgres/transaction-option'
+import { connectionRule } from './bullmq/connection'
+import { transactionRule } from './postgres/transaction-option'
 
 export const PLUGIN = 'fastify-defer/queue'
 

@@ -1,6 +1,6 @@
 'use strict'
 
-const { limits } = require('../../dist/lib/queue/limits')
+const { limits } = require('../../dist/lib/queue/bullmq/limits')
 
 /** Short enough for a quick test, and long enough for a server on a busy machine to answer in time. */
 const SHORT_LIMITS = { checkInterval: 200, retryDelay: 100, answerTimeout: 2_000 }

@@ -3,7 +3,7 @@
 // Random dispatches, cancels, retries and ends of runs, held against one model on every store.
 
 const tap = require('tap')
-const { limits } = require('../../dist/lib/queue/limits')
+const { limits } = require('../../dist/lib/queue/bullmq/limits')
 const { askUntil } = require('../helpers/queue')
 const { everyStore } = require('../helpers/stores')
 

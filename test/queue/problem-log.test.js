@@ -1,7 +1,7 @@
 'use strict'
 
 const { test } = require('tap')
-const { ProblemLog } = require('../../dist/lib/queue/backends/problem-log')
+const { ProblemLog } = require('../../dist/lib/queue/bullmq/problem-log')
 
 const SECOND = 1_000
 const MINUTE = 60 * SECOND

@@ -1,8 +1,8 @@
 'use strict'
 
 const { test } = require('tap')
-const { Crashed } = require('../../dist/lib/queue/errors')
-const { decode, recordOf } = require('../../dist/lib/queue/format')
+const { Crashed } = require('../../dist/lib/queue/jobs/errors')
+const { decode, recordOf } = require('../../dist/lib/queue/bullmq/format')
 
 const earlierReason = 'The worker died or lost its lock in this job 2 times, which has used up its attempts. ' +
   'Find out whether the job itself ends or blocks the process.'

@@ -4,7 +4,7 @@
 
 const tap = require('tap')
 const { DelayedError, RateLimitError, UnrecoverableError, WaitingChildrenError, WaitingError, Worker } = require('bullmq')
-const { describeFailure } = require('../../dist/lib/queue/failure')
+const { describeFailure } = require('../../dist/lib/queue/jobs/failure')
 const { HOST } = require('../helpers/client')
 const { inspectQueue, jobIn, queueApp, startWorker } = require('../helpers/queue')
 const { needsRedis, startRedis } = require('../helpers/redis')

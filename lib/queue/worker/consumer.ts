@@ -1,9 +1,9 @@
 import type { Job as StoredJob, WorkerOptions } from 'bullmq'
 import { atMost, noop } from '../../support/async'
 import { InvalidOption } from '../../support/errors'
-import type { Backend, WorkerLink } from '../backends/backend'
-import { within } from '../deadline'
-import { limits } from '../limits'
+import type { Backend, WorkerLink } from '../bullmq/backend'
+import { within } from '../bullmq/deadline'
+import { limits } from '../bullmq/limits'
 import { defineGuardedWorker, pauseBeforeRetry, type GuardedWorker, type GuardedWorkerClass } from './guarded-worker'
 import { Supervisor } from './supervisor'
 

@@ -1,10 +1,10 @@
 import type { Job as BullJob, Queue } from 'bullmq'
 import { noop } from '../../support/async'
-import type { Producer } from '../backends/backend'
-import { debounceStampOf, type DebounceStamp } from '../format'
-import { limits } from '../limits'
-import type { BullMqStore } from '../stores/bullmq'
-import { DebounceKey, type Mark, type UnfinishedJob } from '../stores/debounce-key'
+import type { Producer } from '../bullmq/backend'
+import { debounceStampOf, type DebounceStamp } from '../bullmq/format'
+import { limits } from '../bullmq/limits'
+import type { BullMqStore } from '../bullmq/store'
+import { DebounceKey, type Mark, type UnfinishedJob } from '../bullmq/debounce-key'
 
 // A worker's part in debouncing. The rules are in stores/debounce-key.ts.
 

@@ -1,4 +1,4 @@
-import { describeFailure, memberOf, toReportedError } from '../failure'
+import { describeFailure, memberOf, toReportedError } from '../jobs/failure'
 
 /** BullMQ takes an error with this message for a rate limit, and puts the job back without counting the attempt. */
 const RATE_LIMIT_MESSAGE = 'bullmq:rateLimitExceeded'

@@ -1,8 +1,8 @@
 import type { Job as StoredJob, Processor, Worker as BullWorker } from 'bullmq'
 import { nextTurn, noop } from '../../support/async'
-import { isRefusal, type Backend, type WorkerLink } from '../backends/backend'
-import { expectMethods } from '../backends/peers'
-import { limits } from '../limits'
+import { isRefusal, type Backend, type WorkerLink } from '../bullmq/backend'
+import { expectMethods } from '../bullmq/peers'
+import { limits } from '../bullmq/limits'
 
 /** BullMQ takes `undefined` for "no next job", although its types do not say so. */
 const NO_JOB = undefined as unknown as StoredJob

@@ -1,6 +1,6 @@
-import type { Backend, WorkerLink } from '../backends/backend'
-import { onDeadline } from '../deadline'
-import { limits } from '../limits'
+import type { Backend, WorkerLink } from '../bullmq/backend'
+import { onDeadline } from '../bullmq/deadline'
+import { limits } from '../bullmq/limits'
 
 /**
  * Checks every few seconds that a new job would reach the worker, because a connection can die without an error.

@@ -1,0 +1,140 @@
+import { AsyncResource } from 'node:async_hooks'
+import type { FastifyBaseLogger } from 'fastify'
+import type { JobContext, JobHandler } from '../../../types/queue'
+import {
+  nameOfWork, functionName, logProblem, report, runCommand, Scheduler, type WorkDescription, type ReportSource
+} from '../../add-on'
+import { Timeout } from '../../support/errors'
+import { isMute } from '../../support/logger'
+import { describeFailure } from './failure'
+import { toJson } from './json'
+import { labelOf } from './describe'
+import type { Origin } from './store'
+
+const kAttempt = Symbol('fastify-defer.attempt')
+
+export interface AttemptOptions {
+  readonly handler: JobHandler
+  readonly name: string
+  readonly id: string
+  readonly payload: unknown
+  /** 1 for the first. */
+  readonly attempt: number
+  /** Missing unless the result is to be kept. */
+  readonly maxResultBytes: number | undefined
+  readonly origin: Origin
+  /** Milliseconds for the handler; 0 is no limit. */
+  readonly timeout: number
+}
+
+/** What is kept of a completed job: its result, or why that could not be kept. */
+export interface Kept {
+  readonly json?: string | undefined
+  readonly error?: string
+}
+
+/** Nothing is lost yet, so an app without a logger is not told. */
+export function logRetry (source: ReportSource, err: unknown, label: WorkDescription, attempt: number): void {
+  if (isMute(source.log)) return
+  logProblem(source, 'warn', { err, ...label, attempt }, 'job failed and will be tried again')
+}
+
+/** A logger whose lines name the job, and the request that it comes from. */
+function loggerFor ({ name, id, origin }: AttemptOptions): FastifyBaseLogger {
+  const { log, request, reqId } = origin
+  // In process, the request's own logger has its id already.
+  const needsReqId = request === undefined && reqId !== undefined
+  const bindings = needsReqId ? { job: name, jobId: id, reqId } : { job: name, jobId: id }
+  // `console` has no children.
+  return log.child?.(bindings) ?? log
+}
+
+/** Turns a handler's result into what is stored. The work is done by then, so a bad result fails no attempt. */
+function keep (result: unknown, options: AttemptOptions, source: ReportSource, label: WorkDescription): Kept | undefined {
+  const { name, id, payload, attempt, maxResultBytes, origin } = options
+  if (maxResultBytes === undefined) return undefined
+  try {
+    return { json: toJson('result', name, result, maxResultBytes) }
+  } catch (error) {
+    const labelWithDetails = labelOf(name, id, payload, attempt, label)
+    report(source, origin.settings.onError, error, labelWithDetails, 'the result of a job could not be kept')
+    return { error: describeFailure(error).reason }
+  }
+}
+
+/** One run of a job's handler, followed by what the handler has deferred and dispatched. */
+export class Attempt {
+  /** All contexts share this getter, because V8 would make a new shape for each context that had its own. */
+  static readonly #signalProperty = {
+    enumerable: true,
+    get (this: { [kAttempt]: Attempt }): AbortSignal {
+      return this[kAttempt].#abortController().signal
+    }
+  }
+
+  /** It also settles when the attempt times out or is abandoned, even if the handler goes on. */
+  readonly result: Promise<Kept | undefined>
+  #isAbandoned = false
+  /** Its callbacks have a scheduler of their own, because the attempt occupies the slot that they would wait for. */
+  readonly #scheduler = new Scheduler()
+  #controller: AbortController | undefined
+  /** Ends the wait for the handler. */
+  #interrupt!: (reason: Error) => void
+
+  constructor (options: AttemptOptions) {
+    // With an async context of its own, a handler's `enterWith` reaches no other job.
+    this.result = new AsyncResource('fastify-defer').runInAsyncScope(this.#run, this, options)
+  }
+
+  get isAbandoned (): boolean {
+    return this.#isAbandoned
+  }
+
+  /** Called when a shutdown gives up on the attempt. */
+  abandon (reason: Error): void {
+    this.#isAbandoned = true
+    this.#abort(reason)
+    this.#scheduler.close()
+  }
+
+  /** It is made on demand, because it costs more than all the rest of an attempt. */
+  #abortController (): AbortController {
+    this.#controller ??= new AbortController()
+    return this.#controller
+  }
+
+  #abort (reason: Error): void {
+    this.#interrupt(reason)
+    this.#abortController().abort(reason)
+  }
+
+  #run (options: AttemptOptions): Promise<Kept | undefined> {
+    const { reqId, scope, routeName, request, settings } = options.origin
+    const label = { job: options.name, function: functionName(options.handler) }
+    const source = { log: loggerFor(options), request, routeName, scope, reqId, isJob: true }
+
+    const callHandler = (): Promise<unknown> => this.#callHandler(options, source, label)
+    const finished = runCommand(callHandler, { scheduler: this.#scheduler, settings, source })
+    return finished.then((result) => keep(result, options, source, label))
+  }
+
+  #callHandler (options: AttemptOptions, source: ReportSource, label: WorkDescription): Promise<unknown> {
+    const { handler, payload, timeout } = options
+    const context = this.#createContext(options, source.log)
+    const handled = new Promise((resolve, reject) => {
+      this.#interrupt = reject
+      Promise.resolve(handler(payload, context)).then(resolve, reject)
+    })
+    if (timeout === 0) return handled
+
+    const timer = setTimeout(() => this.#abort(new Timeout(nameOfWork(label, source), timeout)), timeout)
+    return handled.finally(() => clearTimeout(timer))
+  }
+
+  #createContext ({ id, attempt }: AttemptOptions, log: FastifyBaseLogger): JobContext {
+    const context = { id, attempt, log }
+    Object.defineProperty(context, 'signal', Attempt.#signalProperty)
+    Object.defineProperty(context, kAttempt, { value: this })
+    return context as JobContext
+  }
+}

@@ -1,0 +1,67 @@
+import type { Telemetry, WorkerOptions } from 'bullmq'
+import type { ClientConfig } from 'pg'
+import type { Logger } from '../../../types/core'
+import { quote } from '../../support/validate'
+import { Backend, type Producer, type WorkerLink } from '../bullmq/backend'
+import { loadPg } from '../bullmq/peers'
+import { configOf } from './config'
+import { Database } from './database'
+import { PostgresLink } from './link'
+import { Pool } from './pool'
+import { PostgresProducer } from './producer'
+import { withRemedy } from './remedies'
+import { SCHEMA } from './schema'
+
+export class PostgresBackend extends Backend {
+  readonly name = 'PostgreSQL'
+  readonly keepsJsonAsText = true
+  readonly queueName: string
+  readonly database: Database
+  protected readonly password: string | undefined
+  protected readonly noise = undefined
+  readonly #poolSize: number
+
+  constructor (given: ClientConfig, queueName: string, poolSize: number, log: Logger) {
+    super('pg', log)
+    const { config, ignored } = configOf(given)
+    this.queueName = queueName
+    this.#poolSize = poolSize
+    this.password = passwordOf(config)
+    this.database = new Database(this.bullMq, new Pool(config, poolSize, this.onProblem))
+
+    if (ignored.length > 0) {
+      this.warn(`the option 'connection' has parameters that are ignored: ${ignored.map(quote).join(', ')}. ` +
+        `Jobs are kept in the schema ${SCHEMA}, and the option poolSize limits the connections`)
+    }
+  }
+
+  openProducer (telemetry: Telemetry | undefined, timeout: number): Producer {
+    return new PostgresProducer(this, this.database, this.#poolSize, timeout, telemetry)
+  }
+
+  openWorkerLink (options: Partial<WorkerOptions>, onTrouble: (error: Error) => void): WorkerLink {
+    const hasConnectionToSpare = this.#poolSize > 1
+    return new PostgresLink(this, this.database, hasConnectionToSpare, options, onTrouble)
+  }
+
+  override async migrate (): Promise<void> {
+    await this.database.prepare()
+  }
+
+  override redact (error: Error): Error {
+    const redacted = super.redact(error)
+    return Object.assign(new Error(withRemedy(redacted.message)), redacted)
+  }
+
+  override close (): void {
+    super.close()
+    this.database.close()
+  }
+}
+
+/** The password that pg would send, from wherever it takes it. There is none to hide if a function provides it. */
+function passwordOf (config: ClientConfig): string | undefined {
+  const { Client } = loadPg()
+  const { password } = new Client(config)
+  return typeof password === 'string' ? password : undefined
+}

@@ -1,0 +1,32 @@
+import type { Cluster, Redis } from 'ioredis'
+import { noop } from '../../support/async'
+
+export type Client = Redis | Cluster
+
+export function isCluster (client: Client): client is Cluster {
+  return client.isCluster
+}
+
+/** After a failover behind one address, the old primary keeps its clients and answers their writes with this error. */
+export function isDemoted (error: Error): boolean {
+  return error.message.includes('READONLY')
+}
+
+/** The status stays `ready` for a moment after the socket has been ended. */
+export function isReady (client: Client): boolean {
+  return client.status === 'ready' && (isCluster(client) || client.stream.writable)
+}
+
+/** ioredis ends a client, without asking its `retryStrategy`, when looking up the server's address fails or is cut. */
+export function reviveIfEnded (client: Client): void {
+  if (client.status === 'end') client.connect().catch(noop)
+}
+
+/** Disconnects a client so that nothing of it can keep the process alive. */
+export function endForGood (client: Client): void {
+  // In an outage, BullMQ connects a client again when it ends.
+  client.connect = () => Promise.reject(new Error('the queue has closed'))
+  // If a socket is just connecting, ioredis 5 would still subscribe to the sentinels, and never leave them.
+  Object.assign(client.options, { failoverDetector: false })
+  client.disconnect()
+}
