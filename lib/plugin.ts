@@ -92,10 +92,11 @@ function deferOnResponse (this: FastifyInstance, request: AnyRequest, reply: Any
 const fastifyDefer: FastifyPluginAsync<DeferOptions> = async function fastifyDefer (fastify, given) {
   const { terminate, ...options } = is.checkPluginOptions('fastify-defer', given, pluginRules)
   const isOutermost = schedulerOf(fastify) === undefined
+  if (!isOutermost) refuseOutermostOptions(options)
 
-  if (isOutermost) install(fastify, options)
-  else refuseOutermostOptions(options)
+  // This comes first, so that our own hooks already run in the request's context.
   if (options.ambient === true) await enableAmbient(fastify)
+  if (isOutermost) install(fastify, options)
 
   // A registration in an inner scope only adds to these, which hold for that scope and its children.
   const own = declarations.own(fastify)
