@@ -6,13 +6,20 @@ import { plugin } from './lib/plugin'
 import { DeferredCallbackCollection } from './lib/run/collection'
 import type * as types from './types/core'
 
+// The classes are exported with only their public members, which types/core.ts describes.
+type PublicDeferredCallback = new (
+  work: types.DeferredWork,
+  nameOrOptions?: types.CallbackOptions | string | null,
+  always?: boolean
+) => types.DeferredCallback
+
 const fastifyDefer = Object.assign(plugin, {
   default: plugin,
   fastifyDefer: plugin,
   defer,
   deferTransaction,
   runWithDefer,
-  DeferredCallback: DeferredCallback as new (fn: types.DeferredWork, options?: types.CallbackOptions | string | null, always?: boolean) => types.DeferredCallback,
+  DeferredCallback: DeferredCallback as PublicDeferredCallback,
   DeferredCallbackCollection: DeferredCallbackCollection as new () => types.DeferredCallbackCollection
 })
 

@@ -54,7 +54,8 @@ expectTypeOf(app.deferStats()).toEqualTypeOf<DeferStats>()
 expectTypeOf(app.drainDeferred()).toEqualTypeOf<Promise<void>>()
 expectTypeOf(new DeferredCallbackCollection().first()).toEqualTypeOf<DeferredCallback | undefined>()
 expectTypeOf(defer(() => {})).toEqualTypeOf<InstanceType<typeof DeferredCallback>>()
-expectTypeOf(runWithDefer(async () => 1, { succeeded: (code) => code === 0, log: console })).toEqualTypeOf<Promise<number>>()
+const exitCode = runWithDefer(async () => 1, { succeeded: (code) => code === 0, log: console })
+expectTypeOf(exitCode).toEqualTypeOf<Promise<number>>()
 
 expectTypeOf(app.runWithDefer(() => 1, { succeeded: (code) => code === 0 })).toEqualTypeOf<Promise<number>>()
 expectTypeOf(deferTransaction(async () => 1, { succeeded: (count) => count > 0 })).toEqualTypeOf<Promise<number>>()
@@ -73,6 +74,7 @@ http2.get('/', { config: { defer: { terminate: sharedHook } } }, (request) => re
 const typed = Fastify().withTypeProvider<JsonSchemaToTsProvider>()
 const querystring = { type: 'object', properties: { id: { type: 'integer' } }, required: ['id'] } as const
 typed.register(deferPlugin)
-typed.addTerminateHook(plainHook).get('/', { schema: { querystring }, config: { defer: { terminate: plainHook } } }, (request) => {
+const config = { defer: { terminate: plainHook } }
+typed.addTerminateHook(plainHook).get('/', { schema: { querystring }, config }, (request) => {
   request.defer(() => expectTypeOf(request.query.id).toBeNumber())
 })

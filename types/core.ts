@@ -9,7 +9,7 @@ export type Plugin<Options> = (instance: any, options: Options) => Promise<void>
 
 /** How a request or a command ended. */
 export interface Outcome {
-  /** The request or command succeeded. For a request that means a status below 400, unless `succeeded` says otherwise. */
+  /** Whether it succeeded. For a request that means a status below 400, unless `succeeded` says otherwise. */
   readonly ok: boolean
   /** The status that was sent, or would have been. `undefined` outside a request. */
   readonly statusCode: number | undefined
@@ -121,7 +121,7 @@ export interface DeferRouteOptions {
    */
   timeout?: number
   /**
-   * Callbacks that one request may defer, nested ones included.
+   * Callbacks that one request may defer, nested ones included. Jobs do not count.
    * @default 1_000
    */
   maxCallbacks?: number
@@ -140,7 +140,10 @@ export interface DeferRouteOptions {
 }
 
 export interface DeferOptions extends DeferRouteOptions {
-  /** Told of every failure, timeout, drop and abandonment. For work that no request made, `details.request` is missing. */
+  /**
+   * Told of all work that fails, times out, is dropped or is abandoned.
+   * For work that no request made, `details.request` is missing.
+   */
   onError? (error: unknown, details: ErrorDetails): unknown
   /**
    * Lets the exported `defer()` find the current request.

@@ -61,7 +61,8 @@ export class DeferredCallback implements types.DeferredCallback {
   }
 
   #setOptions (given: types.CallbackOptions): void {
-    const options = is.checkOptions('The second argument of defer(), if not a name,', given, optionRules, InvalidArgument)
+    const subject = 'The second argument of defer(), if not a name,'
+    const options = is.checkOptions(subject, given, optionRules, InvalidArgument)
     this.#name = options.name ?? undefined
     this.#label = options.label
     this.#always = options.always

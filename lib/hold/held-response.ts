@@ -46,9 +46,10 @@ type HoldPhase = 'empty' | 'with a step' | 'replacing' | 'released'
  * hooks and Fastify it looks sent, so the first response wins. A step reaches the response through a view of the reply.
  */
 export class HeldResponse {
-  readonly state: ResponseMembers
+  /** The response itself, which has been taken out of the reply. */
+  readonly members: ResponseMembers
 
-  readonly #requestState: RequestState
+  readonly #state: RequestState
   readonly #reply: AnyReply
   readonly #raw: RawResponse
   readonly #options: HoldOptions
@@ -56,7 +57,7 @@ export class HeldResponse {
   #phase: HoldPhase = 'empty'
   #payload: unknown
   #error: unknown
-  #context!: AsyncResource
+  #asyncContext!: AsyncResource
   #done!: OnSendDone
   #nextStep = 0
 
@@ -64,12 +65,12 @@ export class HeldResponse {
   #openRaw: OpenRaw | undefined
   #replacement: { view: ReplacementView, reply: AnyReply, timer: NodeJS.Timeout | undefined } | undefined
 
-  constructor (requestState: RequestState, options: HoldOptions) {
-    this.#requestState = requestState
-    this.#reply = requestState.reply!
+  constructor (state: RequestState, options: HoldOptions) {
+    this.#state = state
+    this.#reply = state.reply!
     this.#raw = this.#reply.raw
     this.#options = options
-    this.state = seal(this.#reply)
+    this.members = seal(this.#reply)
   }
 
   get purpose (): HoldPurpose {
@@ -90,8 +91,8 @@ export class HeldResponse {
   }
 
   /** The async context in which the response came here. */
-  get context (): AsyncResource {
-    return this.#context
+  get asyncContext (): AsyncResource {
+    return this.#asyncContext
   }
 
   /** Fastify takes the status from a web `Response` only after the `onSend` hooks. */
@@ -101,7 +102,7 @@ export class HeldResponse {
 
   /** It is too late to change anything: the hold is over, or a step has answered on the raw response. */
   get isBypassed (): boolean {
-    return this.#phase === 'released' || isHijacked(this.state) || this.#raw.writableEnded
+    return this.#phase === 'released' || isHijacked(this.members) || this.#raw.writableEnded
   }
 
   /** The reply on which a replacement is making its way through Fastify. */
@@ -115,12 +116,12 @@ export class HeldResponse {
 
   /** The reply as it would be if it were not sealed. */
   view (): AnyReply {
-    return new Proxy(this.#reply, new ReplyView(this.state))
+    return new Proxy(this.#reply, new ReplyView(this.members))
   }
 
   /** The sealed reply, but with headers that can still be set. */
   headersView (): AnyReply {
-    return new Proxy(this.#reply, new ReplyView(headersOnly(this.state)))
+    return new Proxy(this.#reply, new ReplyView(headersOnly(this.members)))
   }
 
   /** Takes the first response, or a replacement, through the steps and then on to `done`. */
@@ -130,7 +131,7 @@ export class HeldResponse {
     this.#phase = 'with a step'
     this.#error = error
     this.#done = done
-    this.#context = new AsyncResource('fastify-defer')
+    this.#asyncContext = new AsyncResource('fastify-defer')
     this.#nextStep = 0
 
     this.setPayload(payload)
@@ -146,7 +147,7 @@ export class HeldResponse {
 
     this.#stream = isNodeStream(payload) ? new HeldStream(payload) : undefined
     this.#payload = this.#stream?.payload ?? payload
-    if (this.#stream !== undefined) this.#requestState.streams.watch(this.#stream.payload)
+    if (this.#stream !== undefined) this.#state.streams.watch(this.#stream.payload)
   }
 
   /** Gives the response to the next step or, after the last, back to Fastify. */
@@ -159,7 +160,7 @@ export class HeldResponse {
       this.abandon()
     } else {
       this.#release()
-      this.#context.runInAsyncScope(this.#write, this)
+      this.#asyncContext.runInAsyncScope(this.#write, this)
     }
   }
 
@@ -168,23 +169,24 @@ export class HeldResponse {
     this.#endReplacement()
     if (payload !== this.#payload) this.#closeRawForApp()
     this.#phase = 'replacing'
-    allowSend(this.state)
+    allowSend(this.members)
 
-    const { timeout } = this.#requestState.route.settings
+    const { timeout } = this.#state.route.settings
     const giveUp = (): void => this.#options.onNeverReplaced(new NoReplacement(timeout))
     const timer = timeout > 0 ? setTimeout(giveUp, timeout) : undefined
-    const view = new ReplacementView(this.state)
+    const view = new ReplacementView(this.members)
     const reply = new Proxy(this.#reply, view)
     this.#replacement = { view, reply, timer }
     return reply
   }
 
-  /** Has the error handler make another response. With `afresh`, also one that has been used for this reply. */
-  fail (error: unknown, statusCode: number, afresh: boolean, keepsHeader?: (name: string) => boolean): void {
+  /** Has the error handler make another response. It loses the headers about the old body, unless they are kept. */
+  replaceWithError (error: unknown, statusCode: number, keepsHeader?: (name: string) => boolean): void {
     const reply = this.replace()
     dropHeaders(reply, allKinds, keepsHeader)
     this.#raw.statusCode = statusCode
-    if (afresh) resetErrorHandlers(reply)
+    // A layer's error gets the whole chain of error handlers, even if those have made the response that it replaces.
+    if (this.purpose === 'layers') resetErrorHandlers(reply)
     sendError(reply, error)
   }
 
@@ -216,14 +218,14 @@ export class HeldResponse {
       },
       onWriteByStep: () => this.#closeRawForApp()
     })
-    showOpenRaw(this.#reply, this.state, this.#openRaw)
+    showOpenRaw(this.#reply, this.members, this.#openRaw)
   }
 
   #closeRawForApp (): void {
     if (this.#openRaw === undefined) return
     this.#openRaw.drop()
     this.#openRaw = undefined
-    showEndedRaw(this.#reply, this.state, this.#raw)
+    showEndedRaw(this.#reply, this.members, this.#raw)
   }
 
   #discardPayload (): void {
@@ -234,13 +236,13 @@ export class HeldResponse {
   #release (): void {
     this.#endReplacement()
     this.#phase = 'released'
-    unseal(this.#reply, this.state, this.#raw)
+    unseal(this.#reply, this.members, this.#raw)
   }
 
   #endReplacement (): void {
     if (this.#replacement === undefined) return
     clearTimeout(this.#replacement.timer)
-    this.#replacement.view.state = undefined
+    this.#replacement.view.show(undefined)
     this.#replacement = undefined
   }
 }

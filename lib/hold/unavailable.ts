@@ -13,7 +13,7 @@ import type { HeldResponse } from './held-response'
  */
 export function sendUnavailable (state: RequestState, response: HeldResponse, error: unknown): void {
   replaceHooks(state.request, { onError: null, onSend: [deferOnSendUnavailable] })
-  response.fail(error, 503, false)
+  response.replaceWithError(error, 503)
 }
 
 /** Does the work of both our own `onSend` hooks. */

@@ -4,23 +4,27 @@ import type { AnyReply } from '../../types/core'
 
 /** The `Proxy` handler of a view. */
 export class ReplyView implements ProxyHandler<AnyReply> {
-  /** The members that are read and written here, and not on the reply. Without any, the view shows the reply itself. */
-  state: object | undefined
+  #members: object | undefined
 
   constructor (members?: object) {
-    this.state = members
+    this.#members = members
+  }
+
+  /** These members will be read and written in the place of the reply's. Without any, the reply itself shows. */
+  show (members: object | undefined): void {
+    this.#members = members
   }
 
   get (reply: AnyReply, key: string | symbol, view: AnyReply): unknown {
-    return Reflect.get(this.#shows(key) ? this.state! : reply, key, view)
+    return Reflect.get(this.#shows(key) ? this.#members! : reply, key, view)
   }
 
   set (reply: AnyReply, key: string | symbol, value: unknown, view: AnyReply): boolean {
-    return this.#shows(key) ? Reflect.set(this.state!, key, value) : Reflect.set(reply, key, value, view)
+    return this.#shows(key) ? Reflect.set(this.#members!, key, value) : Reflect.set(reply, key, value, view)
   }
 
   #shows (key: string | symbol): boolean {
-    return this.state !== undefined && Object.hasOwn(this.state, key)
+    return this.#members !== undefined && Object.hasOwn(this.#members, key)
   }
 }
 

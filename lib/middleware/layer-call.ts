@@ -31,15 +31,15 @@ export class LayerCall extends ReplyView {
     return this.resolveNext !== undefined
   }
 
-  /** `replyState` is what the layer's `reply` is to show. */
-  beginTurn (held: HeldResponse | undefined, replyState: object | undefined): void {
+  /** `replyMembers` is what the layer's `reply` is to show. */
+  beginTurn (held: HeldResponse | undefined, replyMembers: object | undefined): void {
     this.held = held
-    this.state = replyState
+    this.show(replyMembers)
   }
 
   endTurn (): void {
     this.held = undefined
-    this.state = undefined
+    this.show(undefined)
   }
 
   /** Call it in the layer's turn, before anything is changed. */

@@ -115,7 +115,7 @@ export class Upstream implements Step {
   onLayerError (call: LayerCall, error: unknown, canStillAnswer: boolean): void {
     const getsTurn = call === this.#currentCall || this.#waitingCalls.includes(call)
     if (!getsTurn) this.#logLateError(call, error)
-    else if (canStillAnswer) holdEmpty(this.#request).fail(error, statusForError(error), true)
+    else if (canStillAnswer) holdEmpty(this.#request).replaceWithError(error, statusForError(error))
     else call.failure ??= error
   }
 
@@ -176,7 +176,7 @@ export class Upstream implements Step {
   }
 
   #giveTurn (call: LayerCall, response: MiddlewareResponse): void {
-    call.beginTurn(this.#held, this.#held?.state ?? this.#stateWithoutResponse(response.error))
+    call.beginTurn(this.#held, this.#held?.members ?? this.#membersWithoutResponse(response.error))
     // This puts the status and headers of a web `Response` on the reply.
     if (isResponse(response.payload)) call.trackChanges()
     call.resolveNext!(response)
@@ -189,7 +189,7 @@ export class Upstream implements Step {
   }
 
   /** Where there is no response to show, a layer that goes by the status must still see a failure. */
-  #stateWithoutResponse (error: unknown): object | undefined {
+  #membersWithoutResponse (error: unknown): object | undefined {
     const hidesFailure = error !== undefined && this.#reply.statusCode < 400
     return hidesFailure ? { statusCode: 500 } : undefined
   }
@@ -203,7 +203,7 @@ export class Upstream implements Step {
       call.failure = error
       // The timer runs in no request's async context, and the error handler needs that of its own.
       if (this.#held === undefined) this.finishTurn(call)
-      else this.#held.context.runInAsyncScope(this.finishTurn, this, call)
+      else this.#held.asyncContext.runInAsyncScope(this.finishTurn, this, call)
     })
   }
 
@@ -248,7 +248,7 @@ export class Upstream implements Step {
       const reply = held.replace(payload)
       reply[method](body)
     } catch (error) {
-      held.fail(error, 500, true)
+      held.replaceWithError(error, 500)
     }
   }
 
@@ -256,9 +256,9 @@ export class Upstream implements Step {
   #replaceWithError (call: LayerCall, error: unknown): void {
     const held = this.#held!
     const { changes } = call
-    const statusCode = statusForError(error, changes?.hasSetStatus === true ? held.state.raw : undefined)
+    const statusCode = statusForError(error, changes?.hasSetStatus === true ? held.members.raw : undefined)
     this.#expectReplacement(call)
-    held.fail(error, statusCode, true, (name) => changes?.hasSetHeader(name) === true)
+    held.replaceWithError(error, statusCode, (name) => changes?.hasSetHeader(name) === true)
   }
 
   #expectReplacement (call: LayerCall, sent?: unknown): void {

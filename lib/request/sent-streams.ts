@@ -100,7 +100,8 @@ export class SentStreams {
     for (const sent of this.#streams.values()) {
       const unheard = sent.takeUnheard()
       if (unheard === undefined) continue
-      logProblem(this.#source, 'error', { err: unheard.error }, 'a stream that was sent failed behind a hook or a layer')
+      const message = 'a stream that was sent failed behind a hook or a layer'
+      logProblem(this.#source, 'error', { err: unheard.error }, message)
     }
   }
 }

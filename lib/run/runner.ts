@@ -134,7 +134,8 @@ export class Runner implements TaskEnvironment, Unfinished {
 
   #onSkipped (callback: DeferredCallback): void {
     if (callback.state === 'replaced') {
-      this.source.log.debug(describeTask(callback), 'a deferred callback was replaced by a later one with the same name')
+      const message = 'a deferred callback was replaced by a later one with the same name'
+      this.source.log.debug(describeTask(callback), message)
     }
     if (callback.job === undefined) this.scheduler.stats.skipped++
     else callback.job.onEnded?.('skipped')
@@ -176,7 +177,7 @@ export class Runner implements TaskEnvironment, Unfinished {
     }
   }
 
-  /** Runs tasks until one has to be awaited. It is called when the slot is given, and again when that task has ended. */
+  /** Runs tasks until one has to be awaited. It is called with the slot, and again when that task has ended. */
   readonly #runTasks = (): void => {
     if (this.#phase === 'queued') this.#phase = 'running'
     // Otherwise it was abandoned while it waited for the slot.
@@ -289,7 +290,10 @@ export class Runner implements TaskEnvironment, Unfinished {
     return this.#refs > 0
   }
 
-  /** Has a drain, a shutdown and a serverless host wait for this runner, until `unref`. Any phase but idle is one ref. */
+  /**
+   * Has `drainDeferred()`, a shutdown and a serverless host wait for this runner, until `unref`.
+   * The runner has one ref of its own whenever it is not idle.
+   */
   ref (): void {
     this.#refs++
     if (this.#refs > 1) return

@@ -119,7 +119,7 @@ export class Scheduler {
     this.#notifyIfIdle()
   }
 
-  /** The requests that a shutdown waits for although they have no connection: they were injected, or the client left. */
+  /** The requests without a connection that a shutdown waits for: they were injected, or their client has left. */
   get expectedRequests (): ReadonlySet<ReportSource> {
     return this.#expectedRequests
   }

@@ -16,7 +16,8 @@ export const MissingCore = createError<[string]>(
 
 export const NoScope = createError<[string, string]>(
   'FST_DEFER_NO_SCOPE',
-  '%s found no current request or command. In a request, register fastify-defer with { ambient: true }; elsewhere, wrap the code in %s.'
+  '%s found no current request or command. ' +
+  'In a request, register fastify-defer with { ambient: true }; elsewhere, wrap the code in %s.'
 )
 
 export const ContextLost = createError<[string, string]>(
@@ -28,12 +29,14 @@ export const ContextLost = createError<[string, string]>(
 
 export const RequestContextTooLate = createError(
   'FST_DEFER_INVALID_OPTION',
-  "@fastify/request-context was registered after fastify-defer, whose option 'ambient' had registered it already. Register it before fastify-defer: with @fastify/autoload, put both in one file."
+  "@fastify/request-context was registered after fastify-defer, whose option 'ambient' had registered it already. " +
+  'Register it before fastify-defer: with @fastify/autoload, put both in one file.'
 )
 
 export const TooMany = createError<[number]>(
   'FST_DEFER_TOO_MANY',
-  'More than %d callbacks were deferred by one request or command. Defer one callback for the whole batch, or raise maxCallbacks.'
+  'More than %d callbacks were deferred by one request or command. ' +
+  'Defer one callback for the whole batch, or raise maxCallbacks.'
 )
 
 export const Timeout = createError<[string, number]>(
@@ -59,12 +62,14 @@ export const Overloaded = createError(
 
 export const NoOutcome = createError(
   'FST_DEFER_NO_OUTCOME',
-  'The client left and the request produced no response, so it counts as failed. Have the handler reply in any case, or raise timeout.'
+  'The client left and the request produced no response, so it counts as failed. ' +
+  'Have the handler reply in any case, or raise timeout.'
 )
 
 export const Unanswered = createError<[number]>(
   'FST_DEFER_NO_OUTCOME',
-  'This request has no client and has not ended, so it may still defer work. close() waits for it for up to %d ms. Have it reply in any case, or lower shutdownTimeout.'
+  'This request has no client and has not ended, so it may still defer work. ' +
+  'close() waits for it for up to %d ms. Have it reply in any case, or lower shutdownTimeout.'
 )
 
 export const HandlerUnfinished = createError<[string]>(
@@ -74,7 +79,8 @@ export const HandlerUnfinished = createError<[string]>(
 
 export const NoReplacement = createError<[number]>(
   'FST_DEFER_NO_OUTCOME',
-  'A response was to be replaced, and no other came within %d ms. Have the error handler, and any wrapper of reply.send, send in every case.'
+  'A response was to be replaced, and no other came within %d ms. ' +
+  'Have the error handler, and any wrapper of reply.send, send in every case.'
 )
 
 export const ResponseBroken = createError(

@@ -2,6 +2,7 @@ import { inspect, types } from 'node:util'
 import { isThenable, MAX_DELAY, noop } from './async'
 import { InvalidArgument, InvalidOption } from './errors'
 
+/** What an option or an argument accepts, and the words for saying so in an error. */
 export interface Rule {
   /** Completes the sentence "... takes ". */
   readonly takes: string
@@ -39,7 +40,7 @@ export const limit: Rule = {
 
 export const logger: Rule = {
   takes: 'a logger with error, warn, info and debug methods',
-  accepts: (value) => ['error', 'warn', 'info', 'debug'].every((level) => typeof Object(value)[level] === 'function')
+  accepts: (value) => ['error', 'warn', 'info', 'debug'].every((level) => func.accepts(memberOf(value, level)))
 }
 
 export function oneOf (...choices: string[]): Rule {
@@ -55,6 +56,11 @@ export function toList<Item> (value: Item | readonly Item[] | undefined): Item[]
   return Array.isArray(value) ? [...value] : [value as Item]
 }
 
+/** Reads a member of a value that may be anything, `null` and `undefined` included. */
+function memberOf (value: unknown, key: string): unknown {
+  return (value as Record<string, unknown> | null | undefined)?.[key]
+}
+
 export function isRecord (value: unknown): value is Record<string, unknown> {
   return Object.prototype.toString.call(value) === '[object Object]'
 }
@@ -67,12 +73,14 @@ export function quote (text: string): string {
 /** Says what a value is, without showing the contents of objects. */
 export function describe (value: unknown): string {
   if (typeof value === 'string') {
-    return `the string ${quote(value)}${/^\d+$/.test(value) ? ' (convert it with Number())' : ''}`
+    const remedy = /^\d+$/.test(value) ? ' (convert it with Number())' : ''
+    return `the string ${quote(value)}${remedy}`
   }
   if (typeof value === 'function') return 'a function'
   if (isThenable(value)) return 'a promise'
   if (Array.isArray(value)) {
-    return `a list of [${[...new Set(Array.from(value, (item) => item === null ? 'null' : typeof item))].join(', ')}]`
+    const kinds = new Set(Array.from(value, (item) => item === null ? 'null' : typeof item))
+    return `a list of [${[...kinds].join(', ')}]`
   }
   return typeof value === 'object' && value !== null ? 'an object' : inspect(value)
 }
@@ -87,6 +95,7 @@ export function ignoreRejections (refused: unknown): void {
   }
 }
 
+/** The message for a value that is refused. */
 function complaint (subject: string, value: unknown, rule: Rule): string {
   ignoreRejections(value)
   return `${subject} takes ${rule.takes}, but got ${(rule.describe ?? describe)(value)}.`
@@ -96,10 +105,15 @@ export function checkArgument (subject: string, value: unknown, rule: Rule): voi
   if (!rule.accepts(value)) throw new InvalidArgument(complaint(subject, value, rule))
 }
 
-/** For a decorator that needs its `this`. */
-export function checkThis (self: unknown, owner: 'request' | 'app', method: string): void {
-  if ((self as Record<string, unknown> | undefined)?.[owner === 'app' ? 'addHook' : 'raw'] !== undefined) return
-  throw new InvalidArgument(`${method}() was called without its ${owner}. Write ${owner}.${method}(...), and do not destructure it or pass it on unbound.`)
+/** For a decorator that needs its `this`, which has to be the request or the app. */
+export function checkThis (self: unknown, expected: 'request' | 'app', method: string): void {
+  const object = self as { raw?: unknown, addHook?: unknown } | undefined
+  const typicalMember = expected === 'request' ? object?.raw : object?.addHook
+  if (typicalMember !== undefined) return
+  throw new InvalidArgument(
+    `${method}() was called without its ${expected}. ` +
+    `Write ${expected}.${method}(...), and do not destructure it or pass it on unbound.`
+  )
 }
 
 export function checkOption (subject: string, value: unknown, rule: Rule): void {
@@ -130,7 +144,11 @@ export function checkOptions<Options extends object> (
 }
 
 /** Like `checkOptions`, but passes over the keys that belong to Fastify's `register`. */
-export function checkPluginOptions<Options extends object> (subject: string, options: Options, rules: Rules<Options>): Options {
+export function checkPluginOptions<Options extends object> (
+  subject: string,
+  options: Options,
+  rules: Rules<Options>
+): Options {
   if (!isRecord(options)) return checkOptions(subject, options, rules)
   const { prefix, logLevel, logSerializers, ...own } = options
   return checkOptions(subject, own as Options, rules)
