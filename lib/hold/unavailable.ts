@@ -13,6 +13,8 @@ import type { HeldResponse } from './held-response'
  */
 export function sendUnavailable (state: RequestState, response: HeldResponse, error: unknown): void {
   replaceHooks(state.request, { onError: null, onSend: [deferOnSendUnavailable] })
+  // This closes a stream, which the error handler cannot be reading from.
+  response.setPayload(undefined)
   response.replaceWithError(error, 503)
 }
 

@@ -2,6 +2,7 @@
 
 // The 503 for a job that could not be stored comes after the app's onSend hooks, and must not run them again.
 
+const { PassThrough, Readable } = require('node:stream')
 const { test } = require('tap')
 const fastifyPostgres = require('@fastify/postgres')
 const middlewarePlugin = require('fastify-defer/middleware')
@@ -103,4 +104,18 @@ test('the 503 for a HEAD request has the length of its body, and no body', async
     t.equal(head.headers['content-length'], get.headers['content-length'])
     t.equal(head.body, '')
   }
+})
+
+test('the 503 closes the stream that it replaces, also if its own body is a stream', async (t) => {
+  const app = await queueApp(t, { jobs, connection: (await stoppedRedis(t)).url })
+  const invoice = new PassThrough()
+  const errorHandler = (_error, _request, reply) => reply.send(Readable.from(['sorry']))
+  app.get('/', { errorHandler }, async (request) => {
+    request.dispatch('work')
+    return invoice
+  })
+
+  const response = await fetch(await listen(app))
+  t.equal(await response.text(), 'sorry')
+  t.ok(invoice.destroyed)
 })
