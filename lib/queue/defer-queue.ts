@@ -1,14 +1,28 @@
-import type { DeferQueue, JobRecord, JobState, Worker } from '../../types/queue'
+import type { DeferQueue, JobRecord, JobState, ListOptions, Worker } from '../../types/queue'
 import { InvalidArgument } from '../support/errors'
-import { checkArgument, checkOptions, string } from '../support/validate'
-import { idRule, listRules } from './options'
+import { checkArgument, checkOptions, oneOf, string, type Rules } from '../support/validate'
+import { idRule, isWholeNumber } from './jobs/options'
 import type { Store } from './jobs/store'
 
 const allStates: JobState[] = ['waiting', 'running', 'completed', 'failed']
 
+const MAX_LISTED = 1_000
+
+const listRules: Rules<ListOptions> = {
+  state: oneOf(...allStates),
+  limit: {
+    takes: `a whole number from 1 to ${MAX_LISTED}`,
+    accepts: (value) => isWholeNumber(value) && value >= 1 && value <= MAX_LISTED
+  },
+  offset: {
+    takes: 'a whole number from 0 up',
+    accepts: (value) => isWholeNumber(value) && value >= 0
+  }
+}
+
 /** An id may come straight from a URL, so a text that cannot be one finds no job. */
 function mayBeId (method: string, id: string): boolean {
-  checkArgument(`deferQueue.${method}()`, id, { ...string, describe: idRule.describe! })
+  checkArgument(`deferQueue.${method}()`, id, { ...string, describe: idRule.describe })
   return idRule.accepts(id)
 }
 

@@ -11,7 +11,7 @@ import {
 import { InvalidArgument } from '../support/errors'
 import { NoQueue } from './jobs/errors'
 import { createJob, type Job } from './jobs/job'
-import type { Definitions } from './options'
+import type { Definitions } from './jobs/definitions'
 import { Outbox } from './pending-jobs'
 import { FailoverStore } from './failover'
 import { InProcessStore } from './memory/store'

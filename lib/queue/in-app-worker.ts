@@ -1,7 +1,7 @@
 import type { FastifyInstance } from 'fastify'
 import type { WorkerOptions } from '../../types/queue'
 import { addLateCloseHook, settingsOf } from '../add-on'
-import type { Definitions } from './options'
+import type { Definitions } from './jobs/definitions'
 import type { FailoverStore } from './failover'
 import { QueueWorker } from './create-worker'
 

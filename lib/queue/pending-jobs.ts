@@ -1,7 +1,7 @@
 import { report, setDurableJobs, type DeferredCallback, type DurableJobs, type Runner } from '../add-on'
 import { nextMicrotask, noop } from '../support/async'
 import type { Job } from './jobs/job'
-import { labelOfJob } from './jobs/describe'
+import { describeJob } from './jobs/describe'
 import { handOver, placeholderOf, type AddToStore } from './jobs/placeholder'
 
 interface Unsent {
@@ -35,7 +35,7 @@ export class Outbox implements DurableJobs {
     const placeholder = placeholderOf(job, addToStore)
     const unsent = { job, placeholder, addToStore }
     placeholder.job = {
-      describe: () => labelOfJob(job, 0),
+      describe: () => describeJob(job),
       start: () => {
         // It was invoked by hand, so the outcome has no say any more, even if the job fails over.
         placeholder.always()
@@ -88,7 +88,7 @@ export class Outbox implements DurableJobs {
     const { job, placeholder, addToStore } = unsent
     const { source, settings } = this.#runner
     function reportFailure (error: unknown): unknown {
-      report(source, settings.onError, error, labelOfJob(job, 0), 'job could not be stored')
+      report(source, settings.onError, error, describeJob(job), 'job could not be stored')
       return error
     }
 

@@ -20,7 +20,8 @@ import { openBackend } from './open-backend'
 import { createDeferQueue, getJob } from './defer-queue'
 import { Dispatcher, dispatchers, originOf } from './dispatch'
 import { SecondQueue } from './jobs/errors'
-import { checkJobs, checkOwnWorker, defaults, PLUGIN, pluginRules, type Definitions } from './options'
+import { checkJobs, type Definitions } from './jobs/definitions'
+import { checkWorkerOption, defaults, PLUGIN, pluginRules } from './options'
 import { BullMqStore } from './bullmq/store'
 import { FailoverStore } from './failover'
 import { FakeStore } from './memory/fake'
@@ -34,7 +35,7 @@ const fastifyQueue: FastifyPluginAsync<QueueOptions> = async function fastifyQue
   if (dispatchers.own(fastify).dispatcher !== undefined) throw new SecondQueue()
   const definitions = checkJobs(PLUGIN, options.jobs, fastify)
   const { worker = false, connection, failover, fake, maxWaiting, ...sharedWithWorker } = options
-  const ownWorkerOptions = checkOwnWorker(typeof worker === 'boolean' ? {} : worker)
+  const ownWorkerOptions = checkWorkerOption(worker)
   const { maxPayloadBytes, queueName } = { ...defaults, ...options }
 
   const store = openStore(fastify, options, definitions)

@@ -4,7 +4,7 @@
 
 const { setTimeout: sleep } = require('node:timers/promises')
 const tap = require('tap')
-const { retention } = require('../../dist/lib/queue/options')
+const { retention } = require('../../dist/lib/queue/jobs/store')
 const { latch } = require('../helpers/app')
 const { askUntil, jobIn, journal, queueApp } = require('../helpers/queue')
 const { everyStore } = require('../helpers/stores')

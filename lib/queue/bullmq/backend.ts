@@ -6,7 +6,7 @@ import type { TimeLeft } from './deadline'
 import type { StoredJob } from './format'
 import type { Page } from '../jobs/store'
 import { loadBullMq } from './peers'
-import type { AppTransaction } from '../postgres/transaction-option'
+import type { AppTransaction } from '../jobs/transaction-option'
 import { ProblemLog } from './problem-log'
 
 export interface NewJob extends StoredJob {

@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto'
 import type { Job as BullJob, JobsOptions } from 'bullmq'
 import type { JobRecord, JobState } from '../../../types/queue'
 import { describe } from '../../support/validate'
-import type { Kept } from '../jobs/attempt'
+import type { KeptResult } from '../jobs/attempt'
 import { Crashed, ForeignJob, UnknownFormat } from '../jobs/errors'
 import type { Job } from '../jobs/job'
 import { fromJson } from '../jobs/json'
@@ -155,7 +155,7 @@ const STATES: Record<string, JobState> = { active: 'running', completed: 'comple
 
 export function recordOf (job: Progress, storedState: string): JobRecord {
   const state = STATES[storedState] ?? 'waiting'
-  const kept: Kept | null | undefined = state === 'completed' ? job.returnvalue : undefined
+  const kept: KeptResult | null | undefined = state === 'completed' ? job.returnvalue : undefined
   return {
     id: fromStoredId(job.id!),
     name: job.name,

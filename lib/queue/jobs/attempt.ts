@@ -8,7 +8,7 @@ import { Timeout } from '../../support/errors'
 import { isMute } from '../../support/logger'
 import { describeFailure } from './failure'
 import { toJson } from './json'
-import { labelOf } from './describe'
+import { describeAttempt } from './describe'
 import type { Origin } from './store'
 
 const kAttempt = Symbol('fastify-defer.attempt')
@@ -28,7 +28,7 @@ export interface AttemptOptions {
 }
 
 /** What is kept of a completed job: its result, or why that could not be kept. */
-export interface Kept {
+export interface KeptResult {
   readonly json?: string | undefined
   readonly error?: string
 }
@@ -50,13 +50,13 @@ function loggerFor ({ name, id, origin }: AttemptOptions): FastifyBaseLogger {
 }
 
 /** Turns a handler's result into what is stored. The work is done by then, so a bad result fails no attempt. */
-function keep (result: unknown, options: AttemptOptions, source: ReportSource, label: WorkDescription): Kept | undefined {
-  const { name, id, payload, attempt, maxResultBytes, origin } = options
+function keep (result: unknown, options: AttemptOptions, source: ReportSource, label: WorkDescription): KeptResult | undefined {
+  const { name, maxResultBytes, origin } = options
   if (maxResultBytes === undefined) return undefined
   try {
     return { json: toJson('result', name, result, maxResultBytes) }
   } catch (error) {
-    const labelWithDetails = labelOf(name, id, payload, attempt, label)
+    const labelWithDetails = describeAttempt(options, label)
     report(source, origin.settings.onError, error, labelWithDetails, 'the result of a job could not be kept')
     return { error: describeFailure(error).reason }
   }
@@ -73,7 +73,7 @@ export class Attempt {
   }
 
   /** It also settles when the attempt times out or is abandoned, even if the handler goes on. */
-  readonly result: Promise<Kept | undefined>
+  readonly result: Promise<KeptResult | undefined>
   #isAbandoned = false
   /** Its callbacks have a scheduler of their own, because the attempt occupies the slot that they would wait for. */
   readonly #scheduler = new Scheduler()
@@ -108,7 +108,7 @@ export class Attempt {
     this.#abortController().abort(reason)
   }
 
-  #run (options: AttemptOptions): Promise<Kept | undefined> {
+  #run (options: AttemptOptions): Promise<KeptResult | undefined> {
     const { reqId, scope, routeName, request, settings } = options.origin
     const label = { job: options.name, function: functionName(options.handler) }
     const source = { log: loggerFor(options), request, routeName, scope, reqId, isJob: true }

@@ -68,7 +68,7 @@ export function memberOf (thrown: unknown, key: string): unknown {
   }
 }
 
-function isObject (value: unknown): value is Record<string, unknown> {
+export function isObject (value: unknown): value is Record<string, unknown> {
   return (typeof value === 'object' && value !== null) || typeof value === 'function'
 }
 

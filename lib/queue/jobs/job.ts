@@ -1,10 +1,10 @@
 import { randomUUID } from 'node:crypto'
 import type { AppDispatchOptions, Backoff, Debounce } from '../../../types/queue'
 import { InvalidArgument } from '../../support/errors'
-import { checkArgument, checkOptions, quote, string } from '../../support/validate'
-import { UnknownJob } from './errors'
+import { checkArgument, checkOptions, string } from '../../support/validate'
+import { definitionOf, type Definitions } from './definitions'
 import { toJson } from './json'
-import { dispatchRules, type Definitions } from '../options'
+import { dispatchRules } from './options'
 
 const DEFAULT_BACKOFF: Backoff = { type: 'exponential', delay: 1_000 }
 
@@ -28,12 +28,6 @@ export interface Job {
   readonly debounce: Debounce | undefined
   /** Missing unless the result is to be kept. */
   readonly maxResultBytes: number | undefined
-}
-
-export function definitionOf (definitions: Definitions, name: string): NonNullable<ReturnType<Definitions['get']>> {
-  const definition = definitions.get(name)
-  if (definition === undefined) throw new UnknownJob(quote(name), [...definitions.keys()].map(quote).join(', '))
-  return definition
 }
 
 function toBackoff (backoff: number | Backoff): Backoff {

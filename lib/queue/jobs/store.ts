@@ -1,7 +1,15 @@
 import type { InspectedJob, JobRecord, JobState } from '../../../types/queue'
 import type { RunnerSettings, ReportSource } from '../../add-on'
-import type { AppTransaction } from '../postgres/transaction-option'
+import type { AppTransaction } from './transaction-option'
 import type { Job } from './job'
+
+const DAY = 24 * 60 * 60
+
+/** How many finished jobs a store keeps, and for how many seconds. */
+export const retention = {
+  completed: { count: 1_000, age: DAY },
+  failed: { count: 10_000, age: 30 * DAY }
+} as const
 
 /** Where a job comes from. */
 export interface Origin extends ReportSource {

@@ -1,5 +1,5 @@
 import type { Job } from '../jobs/job'
-import { retention } from '../options'
+import { retention } from '../jobs/store'
 import type { LocalJob } from './local-job'
 
 /** What is known of the jobs with one key. */

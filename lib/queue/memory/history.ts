@@ -1,6 +1,6 @@
 import type { JobRecord } from '../../../types/queue'
 import type { Job } from '../jobs/job'
-import { retention } from '../options'
+import { retention } from '../jobs/store'
 
 /** Its result is still JSON. */
 export type Finished = JobRecord<string, string> & { state: 'completed' | 'failed' }

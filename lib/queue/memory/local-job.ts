@@ -5,12 +5,12 @@ import { functionName, type Loss, type Scheduler, type Unfinished } from '../../
 import { MAX_DELAY } from '../../support/async'
 import { Abandoned } from '../../support/errors'
 import type { ListNode } from '../../support/list'
-import { Attempt, logRetry, type Kept } from '../jobs/attempt'
+import { Attempt, logRetry, type KeptResult } from '../jobs/attempt'
 import { describeFailure, isUnrecoverable } from '../jobs/failure'
 import type { Job } from '../jobs/job'
 import { fromJson } from '../jobs/json'
-import { labelOfJob } from '../jobs/describe'
-import { MAX_WAIT } from '../options'
+import { describeJob } from '../jobs/describe'
+import { MAX_WAIT } from '../jobs/options'
 import type { Finished } from './history'
 import type { Origin } from '../jobs/store'
 
@@ -157,7 +157,7 @@ export class LocalJob implements Unfinished {
     this.#attempt = undefined
   }
 
-  #complete (kept: Kept | undefined): void {
+  #complete (kept: KeptResult | undefined): void {
     if (this.state === 'ended') return
     this.#owner.scheduler.stats.completed++
     this.error = kept?.error ?? this.error
@@ -182,7 +182,7 @@ export class LocalJob implements Unfinished {
 
   #lose (loss: Loss, error: unknown): void {
     this.#noteFailure(error)
-    const label = labelOfJob(this.job, this.attempts, { function: functionName(this.#handler) })
+    const label = describeJob(this.job, this.attempts, { function: functionName(this.#handler) })
     this.#owner.scheduler.lose(loss, error, label, this.origin, this.origin.settings.onError)
     this.#end('failed')
   }

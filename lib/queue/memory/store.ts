@@ -5,10 +5,10 @@ import { Abandoned } from '../../support/errors'
 import { List } from '../../support/list'
 import { TooManyWaiting } from '../jobs/errors'
 import { toInspectedJob } from '../jobs/inspection'
-import { definitionOf, type Job } from '../jobs/job'
+import type { Job } from '../jobs/job'
 import { fromJson } from '../jobs/json'
-import { labelOfJob } from '../jobs/describe'
-import type { Definitions } from '../options'
+import { describeJob } from '../jobs/describe'
+import { definitionOf, type Definitions } from '../jobs/definitions'
 import { Debouncer } from './debouncer'
 import { History, type Finished } from './history'
 import { LocalJob, type LocalJobOwner } from './local-job'
@@ -52,7 +52,7 @@ export class InProcessStore implements Store, LocalJobOwner {
     const closed = this.scheduler.isClosed
     if (closed || this.#unfinished.size - this.#running >= this.#maxWaiting) {
       const error = closed ? new Abandoned() : new TooManyWaiting(this.#maxWaiting)
-      this.scheduler.lose(closed ? 'abandoned' : 'dropped', error, labelOfJob(job, 0), origin, origin.settings.onError)
+      this.scheduler.lose(closed ? 'abandoned' : 'dropped', error, describeJob(job), origin, origin.settings.onError)
       throw error
     }
 

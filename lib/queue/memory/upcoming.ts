@@ -5,7 +5,7 @@ import { TooManyWaiting } from '../jobs/errors'
 import { toInspectedJob } from '../jobs/inspection'
 import type { Job } from '../jobs/job'
 import { fromJson } from '../jobs/json'
-import { labelOfJob } from '../jobs/describe'
+import { describeJob } from '../jobs/describe'
 import { handOver, placeholderOf } from '../jobs/placeholder'
 import type { Origin, Store } from '../jobs/store'
 
@@ -95,7 +95,7 @@ export class UpcomingJobs {
     this.#remember(upcoming)
 
     placeholder.job = {
-      describe: () => labelOfJob(job, 0),
+      describe: () => describeJob(job),
       start: () => {
         this.#forget(upcoming)
         // The store itself reports a job that it refuses.

@@ -10,7 +10,7 @@ import { noAnswerWithin, type Query } from './client'
 import { wasCancelled, type Database } from './database'
 import * as sql from './producer-sql'
 import { TransactionWriter } from './transaction'
-import type { AppTransaction } from './transaction-option'
+import type { AppTransaction } from '../jobs/transaction-option'
 
 const STORED_STATES: Record<JobState, string[]> = {
   waiting: ['waiting', 'delayed', 'waiting-children'],

@@ -6,7 +6,7 @@ import type { Backend, NewJob } from '../bullmq/backend'
 import type { Addition, AddStatements } from './add-statement'
 import type { Database } from './database'
 import { IDENTITY, MISSING_SCHEMA_CODES, SCHEMA } from './schema'
-import { isPool, queryOf, type AppTransaction } from './transaction-option'
+import { isPool, queryOf, type AppTransaction } from '../jobs/transaction-option'
 
 const DIVISION_BY_ZERO = '22012'
 

@@ -4,14 +4,13 @@ import { logProblem, report, type WorkDescription } from '../../add-on'
 import { atMost } from '../../support/async'
 import { Abandoned } from '../../support/errors'
 import { List } from '../../support/list'
-import { Attempt, logRetry, type AttemptOptions, type Kept } from '../jobs/attempt'
+import { Attempt, logRetry, type AttemptOptions, type KeptResult } from '../jobs/attempt'
 import type { Backend } from '../bullmq/backend'
 import { Crashed } from '../jobs/errors'
 import { isUnrecoverable } from '../jobs/failure'
 import { crashesOf, debounceStampOf, decode, fromStoredId, payloadOf, recordOf, reqIdOf } from '../bullmq/format'
-import { definitionOf } from '../jobs/job'
-import { labelOf } from '../jobs/describe'
-import type { Definitions } from '../options'
+import { definitionOf, type Definitions } from '../jobs/definitions'
+import { describeAttempt } from '../jobs/describe'
 import type { BullMqStore } from '../bullmq/store'
 import type { Origin } from '../jobs/store'
 import { FLUSH_TIMEOUT, type ConsumerOwner } from './consumer'
@@ -31,7 +30,7 @@ interface RunningJob {
 function labelOfStored (job: BullJob, attempt: number): WorkDescription {
   const reqId = reqIdOf(job.data)
   const logFields = reqId === undefined ? undefined : { reqId }
-  return labelOf(job.name, fromStoredId(job.id!), payloadOf(job.data), attempt, logFields)
+  return describeAttempt({ id: fromStoredId(job.id!), name: job.name, payload: payloadOf(job.data), attempt }, logFields)
 }
 
 /** Runs each job that a worker has fetched, tells BullMQ how it went, and reports failures. */
@@ -51,7 +50,7 @@ export class Processor implements ConsumerOwner {
     this.#origin = origin
   }
 
-  async process (job: BullJob, token: string | undefined): Promise<Kept | undefined> {
+  async process (job: BullJob, token: string | undefined): Promise<KeptResult | undefined> {
     const options = this.#open(job)
 
     const stamp = debounceStampOf(job)
