@@ -7,12 +7,12 @@ import { defaults as coreDefaults } from '../support/options'
 import { checkOption, checkOptions, quote } from '../support/validate'
 import type { Backend } from './bullmq/backend'
 import { connectionRule } from './bullmq/connection'
-import { openBackend } from './open-backend'
-import { Dispatcher, dispatchers } from './dispatch'
-import { checkJobs, type Definitions } from './jobs/definitions'
-import { defaults, workerRules } from './options'
 import { BullMqStore } from './bullmq/store'
+import { Dispatcher, setDispatcher } from './dispatch'
+import { checkJobs, type Definitions } from './jobs/definitions'
 import { retention, type Origin, type Store } from './jobs/store'
+import { openBackend } from './open-backend'
+import { defaults, workerRules } from './options'
 import { Consumer } from './worker/consumer'
 import { Processor } from './worker/processor'
 
@@ -20,7 +20,7 @@ function toBullOptions ({ workerOptions, concurrency, telemetry }: WorkerOptions
   const options: Partial<BullWorkerOptions> = {
     removeOnComplete: retention.completed,
     removeOnFail: retention.failed,
-    // A crash counts against the job's own attempts instead.
+    // BullMQ is to set no limit on crashes, because each one uses up an attempt of the job.
     maxStalledCount: 2 ** 31 - 1,
     ...workerOptions
   }
@@ -37,7 +37,7 @@ export interface FromApp {
   readonly failover?: Store | undefined
 }
 
-/** The worker that users hold. Its consumer fetches the stored jobs, and its processor runs them. */
+/** The worker that `createWorker` returns. Its consumer fetches the stored jobs, and its processor runs them. */
 export class QueueWorker implements Worker {
   readonly #shutdownTimeout: number
   /** The worker's logger and settings, for all the jobs that it runs or dispatches. */
@@ -66,7 +66,7 @@ export class QueueWorker implements Worker {
     this.#store = new BullMqStore(this.#backend, enqueueTimeout, telemetry)
     this.#dispatcher = new Dispatcher(definitions, maxPayloadBytes, failover ?? this.#store)
     // This is where the bare `dispatch` of a running job finds it.
-    dispatchers.own(this).dispatcher = this.#dispatcher
+    setDispatcher(this, this.#dispatcher)
 
     this.#processor = new Processor(this.#backend, this.#store, definitions, this.#origin)
     this.#consumer = new Consumer(this.#backend, toBullOptions(options), this.#processor)
@@ -86,7 +86,7 @@ export class QueueWorker implements Worker {
 
   async dispatch (name: string, payload?: unknown, options?: AppDispatchOptions): Promise<{ id: string }> {
     const job = this.#dispatcher.createJob(name, payload, options)
-    const added = this.#dispatcher.add(job, this.#origin)
+    const added = this.#dispatcher.addNow(job, this.#origin)
     this.#dispatching.add(added)
     await added.finally(() => this.#dispatching.delete(added))
     return { id: job.id }
@@ -100,7 +100,8 @@ export class QueueWorker implements Worker {
   async #shutDown (): Promise<void> {
     const attemptsEnded = this.#processor.stop()
     await this.#consumer.stop()
-    await atMost(this.#shutdownTimeout, Promise.allSettled([attemptsEnded, ...this.#dispatching]))
+    const allEnded = Promise.allSettled([attemptsEnded, ...this.#dispatching])
+    await atMost(this.#shutdownTimeout, allEnded)
     this.#processor.abandonAll()
     await this.#consumer.close()
     await this.#store.close()

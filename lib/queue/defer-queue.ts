@@ -20,8 +20,8 @@ const listRules: Rules<ListOptions> = {
   }
 }
 
-/** An id may come straight from a URL, so a text that cannot be one finds no job. */
-function mayBeId (method: string, id: string): boolean {
+/** Throws unless `id` is a string. It may come from a URL, so one of the wrong length is no error and finds no job. */
+function couldBeId (method: string, id: string): boolean {
   checkArgument(`deferQueue.${method}()`, id, { ...string, describe: idRule.describe })
   return idRule.accepts(id)
 }
@@ -32,18 +32,19 @@ export async function getJob (store: Store, id: string): Promise<JobRecord | und
   return idRule.accepts(id) ? store.get(id) : undefined
 }
 
-/** `app.deferQueue`, without its worker yet. */
+/** `app.deferQueue`. If the app has a worker, the plugin adds it once the app is ready. */
 export function createDeferQueue (store: Store): DeferQueue & { worker: Worker | undefined } {
   return {
     worker: undefined,
     count: () => store.count(),
     async list (options) {
       const { state, limit = 100, offset = 0 } = checkOptions('deferQueue.list()', options, listRules, InvalidArgument)
-      return store.list({ states: state === undefined ? allStates : [state], limit, offset })
+      const states = state === undefined ? allStates : [state]
+      return store.list({ states, limit, offset })
     },
-    inspect: async (id) => mayBeId('inspect', id) ? store.inspect(id) : undefined,
-    retry: async (id) => mayBeId('retry', id) && store.retry(id),
-    cancel: async (id) => mayBeId('cancel', id) && store.cancel(id),
-    remove: async (id) => mayBeId('remove', id) && store.remove(id)
+    inspect: async (id) => couldBeId('inspect', id) ? store.inspect(id) : undefined,
+    retry: async (id) => couldBeId('retry', id) && store.retry(id),
+    cancel: async (id) => couldBeId('cancel', id) && store.cancel(id),
+    remove: async (id) => couldBeId('remove', id) && store.remove(id)
   }
 }

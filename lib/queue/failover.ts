@@ -1,8 +1,9 @@
 import type { InspectedJob, JobRecord, JobState } from '../../types/queue'
-import { logProblem } from '../add-on'
+import { logProblem, type DeferredCallback, type Runner } from '../add-on'
 import type { Job } from './jobs/job'
-import type { InProcessStore } from './memory/store'
 import type { Origin, Page, Store } from './jobs/store'
+import type { InProcessStore } from './memory/store'
+import { PendingJobs } from './pending-jobs'
 
 /** An outage affects every job, so it is logged at most once in so many milliseconds, with a running total. */
 const WARNING_INTERVAL = 1_000
@@ -10,26 +11,35 @@ const WARNING_INTERVAL = 1_000
 /** A durable store, with the in-process store behind it for the jobs that it cannot take. */
 export class FailoverStore implements Store {
   readonly isDurable = true
-  readonly local: InProcessStore
   readonly #durable: Store
+  readonly #local: InProcessStore
   #failedOver = 0
   #nextWarningAt = 0
 
   constructor (durable: Store, local: InProcessStore) {
     this.#durable = durable
-    this.local = local
+    this.#local = local
   }
 
   /** For a job that depends on no request or command, and so may run at once. */
   async add (job: Job, origin: Origin): Promise<void> {
-    if (await this.tryToStore(job, origin)) return
-    await this.local.context.runInAsyncScope(() => this.local.add(job, origin))
+    const isStored = await this.#tryToStore(job, origin)
+    if (!isStored) await this.#local.addDetached(job, origin)
   }
 
-  /** Resolves to whether the server has the job. If it has not, the caller has to pass the job to `local`. */
-  async tryToStore (job: Job, origin: Origin): Promise<boolean> {
+  /** For a job of a request or command. If it cannot be stored, it waits for its turn as any job in process does. */
+  addPending (runner: Runner, job: Job, origin: Origin): DeferredCallback {
+    const placeholder = PendingJobs.of(runner).add(job, async () => {
+      const isStored = await this.#tryToStore(job, origin)
+      if (!isStored) this.#local.upcoming.takeOver(runner, job, origin, placeholder)
+    })
+    return placeholder
+  }
+
+  /** Resolves to whether the server has the job. */
+  async #tryToStore (job: Job, origin: Origin): Promise<boolean> {
     // The server does not know the ids that are kept here, so it would run such a job a second time.
-    if (this.local.keeps(job.id)) return false
+    if (this.#local.keeps(job.id)) return false
     try {
       await this.#durable.add(job, origin)
       return true
@@ -64,10 +74,10 @@ export class FailoverStore implements Store {
     return this.#storeOf(id).remove(id)
   }
 
-  /** Like `list`, it rejects in an outage, because the jobs that are here would pass for all there are. */
+  /** Like `list`, it rejects in an outage, because the jobs in this process would be mistaken for all the jobs. */
   async count (): Promise<Record<JobState, number>> {
     const stored = await this.#durable.count()
-    const here = await this.local.count()
+    const here = await this.#local.count()
     return {
       waiting: stored.waiting + here.waiting,
       running: stored.running + here.running,
@@ -78,9 +88,13 @@ export class FailoverStore implements Store {
 
   /** The jobs that are here come first, and the stored ones continue that list. */
   async list ({ states, limit, offset }: Page): Promise<JobRecord[]> {
-    const [here, counts] = await Promise.all([this.local.list({ states, limit, offset }), this.local.count()])
+    const [here, counts] = await Promise.all([
+      this.#local.list({ states, limit, offset }),
+      this.#local.count()
+    ])
     const totalHere = states.reduce((sum, state) => sum + counts[state], 0)
-    const stored = await this.#durable.list({ states, limit, offset: Math.max(offset - totalHere, 0) })
+    const offsetInStored = Math.max(offset - totalHere, 0)
+    const stored = await this.#durable.list({ states, limit, offset: offsetInStored })
     return [...here, ...stored].slice(0, limit)
   }
 
@@ -91,8 +105,8 @@ export class FailoverStore implements Store {
 
   /** A job that is here is found without the server, which may still be down. */
   #storeOf (id: string): Store {
-    const isHere = this.local.keeps(id) || this.local.upcoming.has(id)
-    return isHere ? this.local : this.#durable
+    const isHere = this.#local.keeps(id) || this.#local.upcoming.has(id)
+    return isHere ? this.#local : this.#durable
   }
 
   #warn (error: unknown, job: Job, origin: Origin): void {

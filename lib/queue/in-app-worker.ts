@@ -1,44 +1,52 @@
 import type { FastifyInstance } from 'fastify'
 import type { WorkerOptions } from '../../types/queue'
 import { addLateCloseHook, settingsOf } from '../add-on'
-import type { Definitions } from './jobs/definitions'
-import type { FailoverStore } from './failover'
 import { QueueWorker } from './create-worker'
+import type { FailoverStore } from './failover'
+import type { Definitions } from './jobs/definitions'
 
-/**
- * Runs a worker from when the boot has succeeded until the app closes, with the app's logger, `onError` and limits.
- * `onCreated` gets the worker before that, so that later `onReady` hooks find it.
- */
-export function runWorkerInApp (
-  fastify: FastifyInstance,
-  options: WorkerOptions,
-  definitions: Definitions,
-  failover: FailoverStore | undefined,
-  onCreated: (worker: QueueWorker) => void
-): void {
+interface WorkerInApp {
+  readonly options: WorkerOptions
+  readonly definitions: Definitions
+  /** The app's store, if it has the option `failover`. */
+  readonly failover: FailoverStore | undefined
+  /** Gets the worker before it starts, so that later `onReady` hooks find it. */
+  readonly onCreated: (worker: QueueWorker) => void
+}
+
+/** Runs a worker from when the boot has succeeded until the app closes, with the app's logger, `onError` and limits. */
+export function runWorkerInApp (fastify: FastifyInstance, inApp: WorkerInApp): void {
+  const { options, definitions, failover, onCreated } = inApp
   let worker: QueueWorker | undefined
-  const close = async (): Promise<void> => worker?.close()
+
+  async function closeWorker (): Promise<void> {
+    return worker?.close()
+  }
 
   // The scope's settings are complete by now, and options that BullMQ refuses can still fail the boot.
   fastify.addHook('onReady', async function createWorker () {
     const { onError, shutdownTimeout, timeout, maxCallbacks } = settingsOf(fastify)
     const withDefaults = { log: fastify.log, onError, shutdownTimeout, ...options }
-    const created = new QueueWorker(withDefaults, definitions, { callbackLimits: { timeout, maxCallbacks }, failover })
-    worker = created
-    onCreated(created)
-
-    // During the boot, `ready` waits for that same boot, and so calls back after the last `onReady` hook of any scope.
-    fastify.ready((error) => {
-      if (error === null) created.start()
-      else created.close()
-    })
+    worker = new QueueWorker(withDefaults, definitions, { callbackLimits: { timeout, maxCallbacks }, failover })
+    onCreated(worker)
+    startAfterBoot(fastify, worker)
   })
 
-  // As for deferred work, the wait itself comes after the server's close and before any other `onClose` hook.
+  // The worker stops taking jobs at once. As with deferred work, the wait for its running jobs comes after the
+  // server's close and before any other `onClose` hook.
   fastify.addHook('preClose', function stopWorker (done) {
-    const closed = close()
+    const closed = closeWorker()
     addLateCloseHook(fastify, () => closed)
     done()
   })
-  fastify.addHook('onClose', close)
+  // Fastify skips that hook if an earlier `preClose` hook has failed.
+  fastify.addHook('onClose', closeWorker)
+}
+
+/** During the boot, `ready` waits for that same boot, and so calls back after the last `onReady` hook of any scope. */
+function startAfterBoot (fastify: FastifyInstance, worker: QueueWorker): void {
+  fastify.ready((error) => {
+    if (error === null) worker.start()
+    else worker.close()
+  })
 }

@@ -1,10 +1,10 @@
 import type * as types from '../../types/queue'
+import { createWorker } from './create-worker'
 import { dispatch } from './dispatch'
 import { migrate } from './migrate'
 import { plugin } from './plugin'
-import { createWorker } from './create-worker'
 
-/** Its worker checks names and payloads against `Jobs`. */
+/** `createWorker`, typed so that its worker's `dispatch` checks names and payloads against `Jobs`. */
 type CreateWorker = (...args: Parameters<typeof createWorker>) => Promise<fastifyQueue.Worker>
 
 const fastifyQueue = Object.assign(plugin, {
@@ -45,7 +45,9 @@ declare module 'fastify' {
   interface FastifyInstance {
     /** Has a job run, whatever becomes of any request or transaction. Resolves once the queue has it. */
     dispatch: types.Dispatch<fastifyQueue.Jobs, Promise<{ id: string }>, types.AppDispatchOptions>
+    /** Counts, lists, inspects, retries and removes the jobs of the queue. */
     readonly deferQueue: fastifyQueue.DeferQueue
+    /** The state and the result of a job, for as long as the queue keeps it. */
     getJob (id: string): Promise<fastifyQueue.JobRecord | undefined>
     /** With `fake: true`, the jobs that would have been run. */
     dispatchedJobs (): fastifyQueue.DispatchedJob[]

@@ -1,99 +1,113 @@
 import { report, setDurableJobs, type DeferredCallback, type DurableJobs, type Runner } from '../add-on'
 import { nextMicrotask, noop } from '../support/async'
-import type { Job } from './jobs/job'
 import { describeJob } from './jobs/describe'
-import { handOver, placeholderOf, type AddToStore } from './jobs/placeholder'
+import type { Job } from './jobs/job'
+import { createPlaceholder, handOver, type AddToStore } from './jobs/placeholder'
 
-interface Unsent {
+interface PendingJob {
   readonly job: Job
   readonly placeholder: DeferredCallback
   readonly addToStore: AddToStore
 }
 
 /**
- * Owns the durable jobs of one request or command until they are stored.
+ * The durable jobs of one request or command, until they are stored.
  * They wait neither for their turn among the callbacks nor for a slot.
  */
-export class Outbox implements DurableJobs {
+export class PendingJobs implements DurableJobs {
   readonly #runner: Runner
-  readonly #unsent = new Set<Unsent>()
-  /** Each resolves to the error, if its job could not be stored. */
-  readonly #storing: Array<Promise<unknown>> = []
+  readonly #unsent = new Set<PendingJob>()
+  /** One for each job that has been sent. It resolves to the error if that job could not be stored. */
+  readonly #writes: Array<Promise<unknown>> = []
 
   private constructor (runner: Runner) {
     this.#runner = runner
   }
 
-  static of (runner: Runner): Outbox {
-    if (runner.durableJobs === undefined) setDurableJobs(runner, new Outbox(runner))
-    return runner.durableJobs as Outbox
+  static of (runner: Runner): PendingJobs {
+    if (runner.durableJobs === undefined) setDurableJobs(runner, new PendingJobs(runner))
+    return runner.durableJobs as PendingJobs
   }
 
-  /** Returns the callback that holds the job's place. */
+  /** Returns the callback that keeps the job's place. */
   add (job: Job, addToStore: AddToStore): DeferredCallback {
     const runner = this.#runner
-    const placeholder = placeholderOf(job, addToStore)
-    const unsent = { job, placeholder, addToStore }
+    const placeholder = createPlaceholder(job, addToStore)
+    const pending = { job, placeholder, addToStore }
     placeholder.job = {
       describe: () => describeJob(job),
       start: () => {
-        // It was invoked by hand, so the outcome has no say any more, even if the job fails over.
+        // The collection was invoked by hand, so the outcome has no say any more, even if the job fails over.
         placeholder.always()
-        this.#storeOne(unsent)
+        this.#send(pending)
       }
     }
-    this.#unsent.add(unsent)
+    this.#unsent.add(pending)
 
-    // A late job goes out once a chained `cancel()` has had its chance, and before the run looks for a slot.
+    // A late job is sent once a chained `cancel()` has had its chance, and before the runner asks for a slot.
     if (runner.hasOutcome) nextMicrotask().then(() => this.onOutcome(runner.outcome.ok))
     runner.addUncounted(placeholder)
     this.#sendAfterTransactions(placeholder)
     return placeholder
   }
 
-  /** Stores the jobs that count under `ok`. Resolves to the first error, if any job could not be stored. */
+  /**
+   * Called before the response is sent, or before the command returns. It stores the jobs that should run under `ok`.
+   * Resolves to the first error, if any job could not be stored.
+   */
   async store (ok: boolean): Promise<unknown> {
-    this.#send(ok)
-    let failure
-    for (const stored of this.#storing) {
-      const error = await stored
-      failure ??= error
+    this.#sendAllThatShouldRun(ok)
+
+    let firstError
+    // The loop also visits the writes that begin while it waits.
+    for (const write of this.#writes) {
+      const error = await write
+      firstError ??= error
       // More jobs may have been dispatched during the wait.
-      if (stored === this.#storing.at(-1)) this.#send(ok)
+      const wasLastWrite = write === this.#writes.at(-1)
+      if (wasLastWrite) this.#sendAllThatShouldRun(ok)
     }
-    return failure
+    return firstError
   }
 
+  /** Sends what `store` has not, such as the jobs of a request whose client has left. */
   onOutcome (ok: boolean): void {
-    this.#send(ok)
+    this.#sendAllThatShouldRun(ok)
   }
 
+  /** A transaction may outlast its request. The job is then sent when the last one around it has ended. */
   #sendAfterTransactions (placeholder: DeferredCallback): void {
     placeholder.openTransaction?.ended.then(() => {
-      if (this.#runner.hasOutcome) this.#send(this.#runner.outcome.ok)
+      if (this.#runner.hasOutcome) this.#sendAllThatShouldRun(this.#runner.outcome.ok)
       this.#sendAfterTransactions(placeholder)
     })
   }
 
-  #send (ok: boolean): void {
+  #sendAllThatShouldRun (ok: boolean): void {
+    // After the close, the runner reports the jobs as abandoned.
     if (this.#runner.scheduler.isClosed) return
-    for (const unsent of this.#unsent) {
-      const { placeholder } = unsent
-      if (placeholder.state !== 'waiting') this.#unsent.delete(unsent)
-      else if (placeholder.shouldRun(ok) && placeholder.openTransaction === undefined) this.#storeOne(unsent)
+
+    for (const pending of this.#unsent) {
+      const { placeholder } = pending
+      if (placeholder.state !== 'waiting') {
+        this.#unsent.delete(pending)
+      } else if (placeholder.shouldRun(ok) && placeholder.openTransaction === undefined) {
+        this.#send(pending)
+      }
     }
   }
 
-  #storeOne (unsent: Unsent): void {
-    const { job, placeholder, addToStore } = unsent
+  #send (pending: PendingJob): void {
+    const { job, placeholder, addToStore } = pending
     const { source, settings } = this.#runner
     function reportFailure (error: unknown): unknown {
       report(source, settings.onError, error, describeJob(job), 'job could not be stored')
       return error
     }
 
-    this.#unsent.delete(unsent)
+    this.#unsent.delete(pending)
     placeholder.markTaken()
-    this.#storing.push(handOver(this.#runner, placeholder, () => addToStore().then(noop, reportFailure)))
+    const write = handOver(this.#runner, placeholder, () => addToStore().then(noop, reportFailure))
+    this.#writes.push(write)
   }
 }

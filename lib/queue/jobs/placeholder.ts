@@ -4,12 +4,12 @@ import type { Job } from './job'
 /** Passes a job to its store. */
 export type AddToStore = () => Promise<unknown>
 
-/** A callback that holds a job's place among the work of a request or command, and so follows the same rule. */
-export function placeholderOf (job: Job, addToStore: AddToStore): DeferredCallback {
+/** A callback that keeps a job's place among the work of a request or command. The job runs if this should run. */
+export function createPlaceholder (job: Job, addToStore: AddToStore): DeferredCallback {
   return new DeferredCallback(addToStore, null, job.options.always)
 }
 
-/** Calls `addToStore` in the async context of the dispatch, and keeps the run unfinished until that has settled. */
+/** Calls `addToStore` in the async context of the dispatch, and keeps the runner unfinished until that has settled. */
 export function handOver (runner: Runner, placeholder: DeferredCallback, addToStore: AddToStore): Promise<unknown> {
   runner.ref()
   return placeholder.asyncContext.runInAsyncScope(() => addToStore().finally(() => runner.unref()))

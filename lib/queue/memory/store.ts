@@ -65,6 +65,11 @@ export class InProcessStore implements Store, LocalJobOwner {
     })
   }
 
+  /** Like `add`, for a job that must not run inside its caller's request or transaction. */
+  addDetached (job: Job, origin: Origin): Promise<void> {
+    return this.context.runInAsyncScope(() => this.add(job, origin))
+  }
+
   /** While a job is kept, finished or not, another with its id is dropped. */
   keeps (id: string): boolean {
     return this.#unfinished.has(id) || this.#history.get(id) !== undefined

@@ -6,7 +6,7 @@ import { toInspectedJob } from '../jobs/inspection'
 import type { Job } from '../jobs/job'
 import { fromJson } from '../jobs/json'
 import { describeJob } from '../jobs/describe'
-import { handOver, placeholderOf } from '../jobs/placeholder'
+import { createPlaceholder, handOver } from '../jobs/placeholder'
 import type { Origin, Store } from '../jobs/store'
 
 /**
@@ -45,7 +45,7 @@ export class UpcomingJobs {
     const limit = Math.max(this.#maxWaiting + RUNAWAY_MARGIN, runner.settings.maxCallbacks)
     if (this.#countOf(runner) >= limit) throw new TooManyWaiting(this.#maxWaiting)
 
-    const placeholder = placeholderOf(job, () => this.#store.add(job, origin))
+    const placeholder = createPlaceholder(job, () => this.#store.add(job, origin))
     this.#follow({ job, runner, placeholder }, origin)
     runner.addUncounted(placeholder)
     return placeholder
