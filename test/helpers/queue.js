@@ -1,9 +1,10 @@
 'use strict'
 
 const { EventEmitter, once } = require('node:events')
+const { setTimeout: sleep } = require('node:timers/promises')
 const { Queue, QueueEvents } = require('bullmq')
 const queuePlugin = require('fastify-defer/queue')
-const { buildApp, nextTurn } = require('./app')
+const { buildApp } = require('./app')
 const { HOST } = require('./client')
 
 /** A list that a test can wait on. */
@@ -25,7 +26,7 @@ function journal () {
 
 /** For the states of a server that no event announces. Resolves to the first truthy answer. */
 async function askUntil (ask) {
-  for (const giveUpAt = Date.now() + 30_000; Date.now() < giveUpAt; await nextTurn()) {
+  for (const giveUpAt = Date.now() + 30_000; Date.now() < giveUpAt; await sleep(3)) {
     const answer = await ask()
     if (answer) return answer
   }
