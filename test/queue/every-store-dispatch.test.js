@@ -119,9 +119,9 @@ for (const [store, options, start] of everyStore(tap)) {
   tap.test(`${store}: of the debounced jobs with one name and key, only the last runs`, options, async (t) => {
     const ran = journal()
     const { app } = await start(t, { index: (text) => ran.add(text), other: (text) => ran.add(text) })
-    const debounced = (name, key, text, id) => app.dispatch(name, text, { id, debounce: { key, ms: 1_000 } })
+    const debounced = (name, key, text, id, ms = 100) => app.dispatch(name, text, { id, debounce: { key, ms } })
     await jobIn(app, (await app.dispatch('index', 'seen', { id: 'seen' })).id, 'completed')
-    const { id } = await debounced('index', 'a:1', 'replaced')
+    const { id } = await debounced('index', 'a:1', 'replaced', undefined, 600_000)
     await debounced('index', 'b', 'other key')
     await debounced('other', 'a:1', 'other name')
     await debounced('index', 'a:1', 'last')

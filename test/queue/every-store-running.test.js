@@ -24,8 +24,9 @@ for (const [store, options, start] of everyStore(tap)) {
     const { app } = await start(t, { work: ran.add })
     const keys = [...'abcdefgh']
     await app.getJob('connects')
-    await Promise.all(keys.flatMap((key) => [1, 2, 3, 4, 5].map((at) => app.dispatch('work', key + at, { debounce: { key, ms: 2_000 } }))))
+    await Promise.all(keys.flatMap((key) => [1, 2, 3, 4, 5].map((at) => app.dispatch('work', key + at, { debounce: { key, ms: at < 5 ? 600_000 : 100 } }))))
     t.strictSame((await ran.until(keys.length)).sort(), keys.map((key) => `${key}5`))
+    t.strictSame(await app.deferQueue.list({ state: 'waiting' }), [])
   })
 
   tap.test(`${store}: debounced runs do not overlap, and none is tried again after a later one`, options, async (t) => {
