@@ -1,6 +1,6 @@
 'use strict'
 
-const { test } = require('tap')
+const tap = require('tap')
 const { BullMQOtel } = require('bullmq-otel')
 const { FastifyOtelInstrumentation } = require('@fastify/otel')
 const { InMemorySpanExporter, NodeTracerProvider, SimpleSpanProcessor } = require('@opentelemetry/sdk-trace-node')
@@ -15,9 +15,12 @@ const provider = new NodeTracerProvider({ spanProcessors: [new SimpleSpanProcess
 provider.register()
 
 for (const [name, needs, startServer] of [['Redis', needsRedis, startRedis], ['PostgreSQL', needsPostgres, startPostgres]]) {
-  test(`on ${name}, a job has the trace and the reqId of its own request, and so have the jobs that it dispatches`, needs, async (t) => {
+  let starting
+  const sharedServer = () => (starting ??= startServer(tap))
+
+  tap.test(`on ${name}, a job has the trace and the reqId of its own request, and so have the jobs that it dispatches`, needs, async (t) => {
     exporter.reset()
-    const { url: connection } = await startServer(t)
+    const { url: connection } = await sharedServer()
     const telemetry = new BullMQOtel({ tracerName: 'test' })
     const ran = journal()
     const jobs = {
@@ -45,10 +48,10 @@ for (const [name, needs, startServer] of [['Redis', needsRedis, startRedis], ['P
     t.strictSame(logs.slice(0, 6).map(({ reqId, msg }) => `${reqId} ${msg}`).sort(), requests.flatMap(([id]) => [`${id} at work`, `${id} job failed and will be tried again`]))
   })
 
-  test(`on ${name}, a job of app.dispatch has its caller's trace`, needs, async (t) => {
-    const { url: connection } = await startServer(t)
+  tap.test(`on ${name}, a job of app.dispatch has its caller's trace`, needs, async (t) => {
+    const { url: connection } = await sharedServer()
     const [tracer, traceIds] = [provider.getTracer('test'), journal()]
-    const shared = { jobs: { work: () => traceIds.add(tracer.startSpan('inside').spanContext().traceId) }, connection, telemetry: new BullMQOtel({ tracerName: 'test' }) }
+    const shared = { jobs: { work: () => traceIds.add(tracer.startSpan('inside').spanContext().traceId) }, connection, queueName: 'of-the-app', telemetry: new BullMQOtel({ tracerName: 'test' }) }
     await startWorker(t, shared)
     const app = await queueApp(t, { ...shared, enqueueTimeout: 20_000 })
     const caller = await tracer.startActiveSpan('caller', (span) => app.dispatch('work').then(() => span.spanContext()))

@@ -18,6 +18,8 @@ const { needsPgBouncer, needsPostgres, newDatabase, query, startPgBouncer, start
 const { startProxy } = require('../helpers/proxy')
 const { jobIn, journal, queueApp, shop, startWorker } = require('../helpers/queue')
 
+const KILLS = process.env.FULL_TESTS === '1' ? 4 : 2
+
 let server
 const database = async () => newDatabase(await (server ??= startPostgres(tap)))
 
@@ -225,12 +227,12 @@ tap.test('where it cannot work, the option says why before anything is written',
 tap.test('when the app is killed under load, again and again, each order has its job and each job its order', needsPostgres, async (t) => {
   const url = await database()
   await query(url, 'create table orders (id serial primary key)')
-  for (let kill = 0; kill < 4; kill++) {
+  for (let kill = 0; kill < KILLS; kill++) {
     const { child, message: address } = await startFixture(t, 'ordering-app.js', [url])
     const killed = latch()
     let answers = 0
     await Promise.all([killed, loadUntilGone((id) => `${address}/${id}`, () => ++answers === 100 + 7 * kill && killed.open(child.kill('SIGKILL')))])
   }
   const [counts] = await query(url, "select count(*)::int as all, count(o.id)::int as orders, count(j.id)::int as jobs from orders o full join bullmq.job j on j.data->>'json' = o.id::text")
-  t.strictSame([counts.all > 200, counts.orders, counts.jobs], [true, counts.all, counts.all])
+  t.strictSame([counts.all > 50 * KILLS, counts.orders, counts.jobs], [true, counts.all, counts.all])
 })

@@ -9,9 +9,19 @@ const { createWorker, dispatch, migrate } = require('fastify-defer/queue')
 const { needsPgBouncer, needsPostgres, newDatabase, query, startDump, startPgBouncer, startPostgres } = require('../helpers/postgres')
 const { askUntil, assertUnavailable, jobIn, journal, shop, startWorker } = require('../helpers/queue')
 
+const isFull = process.env.FULL_TESTS === '1'
+const DELAYED_JOBS = isFull ? 4_000 : 400
+const KEPT_JOBS = isFull ? 120_000 : 3_000
+
+async function startServer () {
+  const postgres = await startPostgres(tap)
+  await migrate(postgres.url.replace(/postgres$/, 'template1'))
+  return postgres
+}
+
 let server
-const database = async () => newDatabase(await (server ??= startPostgres(tap)))
-const migrated = () => database().then((url) => migrate(url).then(() => url))
+const migrated = async () => newDatabase(await (server ??= startServer()))
+const database = async () => newDatabase(await (server ??= startServer()), 'template template0')
 const countOf = async (url, state) => Number((await query(url, 'select count(*) from bullmq.job where state = $1', [state]))[0].count)
 
 function fill (url, state, count, finishedAt = Date.now() - 1_000_000) {
@@ -120,24 +130,24 @@ tap.test('a schema that has gone is made again', needsPostgres, async (t) => {
   await t.resolves(app.dispatch('work'))
 })
 
-tap.test('4,000 briefly delayed jobs on two workers all succeed once, and the kept ones stay near their bound', needsPostgres, async (t) => {
+tap.test(`${DELAYED_JOBS} briefly delayed jobs on two workers all succeed once, and the kept ones stay near their bound`, needsPostgres, async (t) => {
   const url = await migrated()
   await fill(url, 'completed', 1_000)
   const app = await shop(t, url, { enqueueTimeout: 20_000 })
   const ran = journal()
   const workers = await Promise.all([1, 2].map(() => startWorker(t, { jobs: { work: ran.add }, connection: url, concurrency: 10 })))
-  await Promise.all(Array.from({ length: 4_000 }, (_, at) => app.dispatch('work', at, { attempts: 1, delay: at * 7919 % 1_000 })))
-  await ran.until(4_000)
+  await Promise.all(Array.from({ length: DELAYED_JOBS }, (_, at) => app.dispatch('work', at, { attempts: 1, delay: at * 7919 % (DELAYED_JOBS / 4) })))
+  await ran.until(DELAYED_JOBS)
   await askUntil(async () => await countOf(url, 'active') === 0 && await countOf(url, 'completed') <= 1_250)
-  t.strictSame([ran.entries.length, new Set(ran.entries).size, await countOf(url, 'failed'), workers.flatMap(({ reports }) => reports.entries)], [4_000, 4_000, 0, []])
+  t.strictSame([ran.entries.length, new Set(ran.entries).size, await countOf(url, 'failed'), workers.flatMap(({ reports }) => reports.entries)], [DELAYED_JOBS, DELAYED_JOBS, 0, []])
   t.ok(await countOf(url, 'completed') >= 1_000)
 })
 
-tap.test('a worker keeps 120,000 jobs, and trims by count and by age', needsPostgres, async (t) => {
+tap.test(`a worker keeps ${KEPT_JOBS} jobs, and trims by count and by age`, needsPostgres, async (t) => {
   const url = await migrated()
-  await Promise.all([fill(url, 'completed', 122_500), fill(url, 'failed', 5), fill(url, 'failed', 7, Date.now() - 31 * 86_400_000)])
-  const { worker } = await startWorker(t, { jobs: { work () {} }, connection: url, workerOptions: { removeOnComplete: { count: 120_000 } } })
-  await askUntil(async () => await countOf(url, 'completed') === 120_000 && await countOf(url, 'failed') === 5)
+  await Promise.all([fill(url, 'completed', KEPT_JOBS + 2_500), fill(url, 'failed', 5), fill(url, 'failed', 7, Date.now() - 31 * 86_400_000)])
+  const { worker } = await startWorker(t, { jobs: { work () {} }, connection: url, workerOptions: { removeOnComplete: { count: KEPT_JOBS } } })
+  await askUntil(async () => await countOf(url, 'completed') === KEPT_JOBS && await countOf(url, 'failed') === 5)
   const app = await shop(t, url, { enqueueTimeout: 20_000 })
   const ids = await Promise.all(Array.from({ length: 200 }, () => app.dispatch('work')))
   for (const { id } of ids.slice(-10)) await jobIn(app, id, 'completed')
@@ -166,9 +176,10 @@ tap.test('a BullMQ without a method that we override fails the boot', async (t) 
 })
 
 tap.test('nothing is sent on a connection that comes after its dispatch has failed', needsPostgres, async (t) => {
-  const postgres = await startPostgres(t)
-  await migrate(postgres.url)
-  const app = await shop(t, postgres.url, { enqueueTimeout: 500, poolSize: 1 })
+  const url = await migrated()
+  const postgres = await server
+  t.teardown(postgres.thaw)
+  const app = await shop(t, url, { enqueueTimeout: 200, poolSize: 1 })
   const store = (id) => app.dispatch('work', {}, { id }).catch(() => false)
   await askUntil(() => store('before'))
   postgres.freeze()
@@ -176,5 +187,5 @@ tap.test('nothing is sent on a connection that comes after its dispatch has fail
   for (const id of ['first', 'second', 'third', 'fourth']) t.equal(await store(id), false)
   postgres.thaw()
   await askUntil(() => store('after'))
-  t.strictSame(await query(postgres.url, "select id from bullmq.job where id in ('id-second', 'id-third')"), [])
+  t.strictSame(await query(url, "select id from bullmq.job where id in ('id-second', 'id-third')"), [])
 })

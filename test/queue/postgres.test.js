@@ -3,15 +3,20 @@
 const { once } = require('node:events')
 const net = require('node:net')
 const { inspect } = require('node:util')
-const { test } = require('tap')
+const tap = require('tap')
 const { dispatch } = require('fastify-defer/queue')
 const { turns } = require('../helpers/app')
 const { startFixture } = require('../helpers/child')
 const { freePort, HOST } = require('../helpers/client')
-const { needsPostgres, query, startPostgres, stoppedPostgres } = require('../helpers/postgres')
+const { lowerLimits } = require('../helpers/limits')
+const { needsPostgres, newDatabase, query, startPostgres, stoppedPostgres } = require('../helpers/postgres')
 const { askUntil, assertRecovers, assertUnavailable, holdRetries, journal, shop, startWorker } = require('../helpers/queue')
 
-test('an app and a worker boot with PostgreSQL down, and recover from that and from a later stop', needsPostgres, async (t) => {
+let starting
+const sharedServer = () => (starting ??= startPostgres(tap))
+
+tap.test('an app and a worker boot with PostgreSQL down, and recover from that and from a later stop', needsPostgres, async (t) => {
+  lowerLimits(t, { answerTimeout: 10_000 })
   const postgres = await stoppedPostgres(t)
   const ran = journal()
   const app = await shop(t, postgres.url)
@@ -32,8 +37,9 @@ test('an app and a worker boot with PostgreSQL down, and recover from that and f
   t.notMatch(inspect([app.logs, app.reports.map(({ error }) => error), logs.entries], { depth: null }), /hunter2|payload-secret/)
 })
 
-test('a frozen PostgreSQL gives 503 at enqueueTimeout, and the app recovers', needsPostgres, async (t) => {
-  const postgres = await startPostgres(t)
+tap.test('a frozen PostgreSQL gives 503 at enqueueTimeout, and the app recovers', needsPostgres, async (t) => {
+  const postgres = await sharedServer()
+  t.teardown(postgres.thaw)
   const app = await shop(t, postgres.url, { enqueueTimeout: 300 })
   await assertRecovers(t, app)
   postgres.freeze()
@@ -48,8 +54,8 @@ test('a frozen PostgreSQL gives 503 at enqueueTimeout, and the app recovers', ne
   await t.rejects(app.dispatch('work'), { code: 'FST_DEFER_QUEUE_UNAVAILABLE', cause: { message: /has closed/ } })
 })
 
-test('a wrong password is not shown', needsPostgres, async (t) => {
-  const { url } = await startPostgres(t)
+tap.test('a wrong password is not shown', needsPostgres, async (t) => {
+  const { url } = await sharedServer()
   // The server repeats the user's name, and so shows whether the password is taken out.
   for (const connection of [url.replace('app:hunter2', 'hunter3:hunter3'), `${url.replace('app:hunter2', 'hunter3')}?password=hunter3`]) {
     const app = await shop(t, connection)
@@ -58,21 +64,21 @@ test('a wrong password is not shown', needsPostgres, async (t) => {
   }
 })
 
-test('a URL may be spelt in any way, and may have options of its own', needsPostgres, async (t) => {
-  const { url } = await startPostgres(t)
+tap.test('a URL may be spelt in any way, and may have options of its own', needsPostgres, async (t) => {
+  const { url } = await sharedServer()
   const app = await shop(t, ` ${url.replace('postgres:', 'POSTGRESQL:')}?options=-c%20application_name%3Dshop\n`)
   await assertRecovers(t, app)
   t.ok((await query(url, 'select application_name from pg_stat_activity')).some((row) => row.application_name === 'shop'))
 })
 
-test('processes that start at once on an empty database set it up once', needsPostgres, async (t) => {
-  const { url } = await startPostgres(t)
+tap.test('processes that start at once on an empty database set it up once', needsPostgres, async (t) => {
+  const url = await newDatabase(await sharedServer())
   const apps = await Promise.all([1, 2, 3].map(() => startFixture(t, 'durable-app.js', [url, 20_000])))
   const statuses = await Promise.all(apps.map(({ message }) => fetch(`${message}/0`, { method: 'POST' }).then(({ status }) => status)))
   t.strictSame([statuses, await query(url, 'select count(*) from bullmq.job')], [[200, 200, 200], [{ count: '6' }]])
 })
 
-test('an app and a worker can close while they are still trying to connect', async (t) => {
+tap.test('an app and a worker can close while they are still trying to connect', async (t) => {
   const url = `postgres://app@${HOST}:${await freePort()}/postgres`
   const silent = net.createServer((socket) => socket.on('error', () => {}).resume()).listen(await freePort(), HOST)
   await once(silent, 'listening')
