@@ -1,8 +1,12 @@
 /** A timer that fires this many milliseconds late shows that the event loop was blocked. */
 const BLOCKED_AFTER = 50
 
-/** After a blocked event loop, the server gets up to this many more milliseconds. */
-const GRACE = 500
+const MAX_GRACE = 500
+
+/** The milliseconds that the server gets on top of a time limit of `ms`, after the event loop was blocked. */
+function graceFor (ms: number): number {
+  return Math.min(ms, MAX_GRACE)
+}
 
 /**
  * Calls `listener` after `ms`, but not before an answer that came in time could have been read.
@@ -13,7 +17,7 @@ export function onDeadline (ms: number, listener: () => void): () => void {
   let timer = setTimeout(() => {
     const wasBlocked = performance.now() - dueAt > BLOCKED_AFTER
     // Timers run before sockets are read, so even an answer that has long been there needs one more turn.
-    const extraTime = wasBlocked ? Math.min(ms, GRACE) : 1
+    const extraTime = wasBlocked ? graceFor(ms) : 1
     timer = setTimeout(listener, extraTime)
   }, ms)
   return () => clearTimeout(timer)
@@ -22,14 +26,11 @@ export function onDeadline (ms: number, listener: () => void): () => void {
 /** Returns the whole milliseconds until a deadline. It returns 0 only once nobody waits any more. */
 export type TimeLeft = () => number
 
-/**
- * Rejects with the error from `onLate` if `work` has not settled after `ms`.
- * `isLate` tells the work that nobody waits for it any more.
- */
+/** Rejects with the error from `onLate` if `work` has not settled after `ms`. */
 export function within<Result> (
   ms: number,
   onLate: () => Error,
-  work: (isLate: () => boolean, timeLeft: TimeLeft) => Promise<Result>
+  work: (timeLeft: TimeLeft) => Promise<Result>
 ): Promise<Result> {
   const dueAt = performance.now() + ms
   let isLate = false
@@ -38,7 +39,7 @@ export function within<Result> (
     if (isLate) return 0
     const left = dueAt - performance.now()
     const wasBlocked = -left > BLOCKED_AFTER
-    return Math.ceil(wasBlocked ? Math.min(ms, GRACE) : Math.max(left, 1))
+    return Math.ceil(wasBlocked ? graceFor(ms) : Math.max(left, 1))
   }
 
   return new Promise((resolve, reject) => {
@@ -46,6 +47,6 @@ export function within<Result> (
       isLate = true
       reject(onLate())
     })
-    work(() => isLate, timeLeft).finally(cancel).then(resolve, reject)
+    work(timeLeft).finally(cancel).then(resolve, reject)
   })
 }

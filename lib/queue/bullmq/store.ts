@@ -1,20 +1,21 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import type { Job as BullJob, Queue, Telemetry } from 'bullmq'
 import type { InspectedJob, JobRecord, JobState } from '../../../types/queue'
-import { isRefusal, type Backend, type NewJob, type Producer } from './backend'
-import { within } from './deadline'
 import { QueueUnavailable } from '../jobs/errors'
-import { encode, payloadOf, recordOf, toStoredId } from './format'
 import { toInspectedJob } from '../jobs/inspection'
 import type { Job } from '../jobs/job'
-import { addDebounced } from './add-debounced'
-import { Line } from './write-batcher'
 import type { Origin, Page, Store } from '../jobs/store'
+import { addDebounced } from './add-debounced'
+import { isRefusal, type Backend, type NewJob, type Producer } from './backend'
+import { within, type TimeLeft } from './deadline'
+import { encode, payloadOf, recordOf, toStoredId } from './format'
+import { WriteBatcher } from './write-batcher'
 
-/** So many jobs of one request go in one write, under one deadline. */
-const CHUNK_SIZE = 64
+/** Up to this many jobs of one request go in one write, under one deadline. */
+const MAX_BATCH_SIZE = 64
 
-const inAnyContext = <Result>(fn: () => Result): Result => fn()
+/** Something to do on the server. It may take several commands. */
+type Operation<Result> = (queue: Queue, producer: Producer) => Promise<Result>
 
 /** The ids that BullMQ gives to the jobs of its scheduler, and to those that another client adds without one. */
 const GENERATED_ID = /^(\d+|repeat:[^\0]+:\d+)$/
@@ -25,39 +26,46 @@ async function findListed (queue: Queue, id: string): Promise<BullJob | undefine
   return job === undefined && GENERATED_ID.test(id) ? queue.getJob(id) : job
 }
 
-/** Stores jobs through BullMQ, or says within a deadline that it could not. */
+function inPresentContext<Result> (fn: () => Result): Result {
+  return fn()
+}
+
+/** Keeps jobs in Redis or PostgreSQL. A call that fails, or outlasts `enqueueTimeout`, rejects with a 503. */
 export class BullMqStore implements Store {
   readonly isDurable = true
   readonly #backend: Backend
-  readonly #timeout: number
+  readonly #enqueueTimeout: number
   readonly #telemetry: Telemetry | undefined
   #producer: Producer | undefined
-  #line: Line<NewJob> | undefined
-  #answeredAt = 0
+  #batcher: WriteBatcher<NewJob> | undefined
+  #lastAnswerAt = 0
   #isClosed = false
 
-  constructor (backend: Backend, timeout: number, telemetry: object | undefined) {
+  constructor (backend: Backend, enqueueTimeout: number, telemetry: object | undefined) {
     this.#backend = backend
-    this.#timeout = timeout
+    this.#enqueueTimeout = enqueueTimeout
     this.#telemetry = telemetry as Telemetry | undefined
   }
 
-  /** Without this call, it connects when it is first needed. */
+  /** Without this call, the store connects when it is first used. */
   connect (): Producer {
-    return (this.#producer ??= this.#backend.openProducer(this.#telemetry, this.#timeout))
+    this.#producer ??= this.#backend.openProducer(this.#telemetry, this.#enqueueTimeout)
+    return this.#producer
   }
 
   add (job: Job, origin: Origin): Promise<unknown> {
     if (this.#isClosed) return this.#refuse(new Error('the app has closed'))
-    const line = this.#line ??= new Line(this.connect().width, (jobs, since) => this.#write(jobs, since))
-    const stored = this.#encode(job, origin)
-    // The jobs of one key go in order whoever dispatched them, so that the last one wins.
-    return job.debounce === undefined ? line.add(origin, stored, CHUNK_SIZE) : line.add(job.debounce.key, stored, 1)
+    this.#batcher ??= new WriteBatcher(this.connect().width, (jobs, readyAt) => this.#write(jobs, readyAt))
+
+    const newJob = this.#encode(job, origin)
+    if (job.debounce === undefined) return this.#batcher.add(origin, newJob, MAX_BATCH_SIZE)
+    // The jobs of one key go one by one and in order, whoever dispatched them, so that the last one wins.
+    return this.#batcher.add(job.debounce.key, newJob, 1)
   }
 
   get (id: string): Promise<JobRecord | undefined> {
     return this.use(async (queue) => {
-      // In this order, a job that is seen as completed has its result.
+      // The job is read last, so that one that is seen as completed has its result.
       const state = await queue.getJobState(toStoredId(id))
       const job = await queue.getJob(toStoredId(id))
       return job && recordOf(job, state)
@@ -66,26 +74,30 @@ export class BullMqStore implements Store {
 
   inspect (id: string): Promise<InspectedJob | undefined> {
     return this.use(async (queue, producer) => {
-      const storedId = (await findListed(queue, id))?.id ?? toStoredId(id)
+      const listed = await findListed(queue, id)
+      const storedId = listed?.id ?? toStoredId(id)
       // The job is read last, so that one that is seen as finished has its result or its failure.
       const [state, dueAt] = await Promise.all([queue.getJobState(storedId), producer.dueTimeOf(queue, storedId)])
       const job = await queue.getJob(storedId)
       if (job === undefined) return undefined
 
+      const isFinished = state === 'completed' || state === 'failed'
       return toInspectedJob(recordOf(job, state), {
         payload: payloadOf(job.data),
         // A retry by hand clears the reason, and leaves the stacks.
         stack: job.failedReason ? job.stacktrace?.at(-1) : undefined,
         dispatchedAt: job.timestamp,
         dueAt,
-        finishedAt: state === 'completed' || state === 'failed' ? job.finishedOn : undefined
+        finishedAt: isFinished ? job.finishedOn : undefined
       })
     })
   }
 
   get addThrough (): Store['addThrough'] {
     // A worker connects on its first dispatch, and nothing would close a connection that it opened now.
-    if (this.#isClosed && this.#producer === undefined) return () => this.#refuse(new Error('the worker has closed'))
+    const hasClosedUnconnected = this.#isClosed && this.#producer === undefined
+    if (hasClosedUnconnected) return () => this.#refuse(new Error('the worker has closed'))
+
     const producer = this.connect()
     if (producer.addThrough === undefined) return undefined
     return (job, origin, transaction) => producer.addThrough!(this.#encode(job, origin), transaction)
@@ -108,9 +120,14 @@ export class BullMqStore implements Store {
     return this.use(async (queue) => {
       const job = await findListed(queue, id)
       if (job === undefined) return false
-      const retried = job.retry('failed', { resetAttemptsMade: true, resetAttemptsStarted: true })
-      // BullMQ refuses a job that has not failed.
-      return retried.then(() => true, (error) => isRefusal(error) ? false : Promise.reject(error))
+      try {
+        await job.retry('failed', { resetAttemptsMade: true, resetAttemptsStarted: true })
+        return true
+      } catch (error) {
+        // BullMQ refuses a job that has not failed.
+        if (isRefusal(error)) return false
+        throw error
+      }
     })
   }
 
@@ -131,41 +148,56 @@ export class BullMqStore implements Store {
     await this.#producer?.close()
   }
 
-  /** The time in line counts against the deadline only for as long as the server has answered nobody. */
-  use<Result> (fn: (queue: Queue, producer: Producer) => Promise<Result>, since = performance.now()): Promise<Result> {
+  /** Runs an operation within `enqueueTimeout`. `readyAt` is when it began to wait, if that was before this call. */
+  use<Result> (operation: Operation<Result>, readyAt = performance.now()): Promise<Result> {
     if (this.#isClosed) return this.#refuse(new Error('the app has closed'))
     const producer = this.connect()
-    const left = Math.ceil(Math.max(since, this.#answeredAt) + this.#timeout - performance.now())
-    let hasAsked = false
-    const onLate = (): Error => {
-      if (hasAsked) producer.reset()
-      return new Error(`${this.#backend.name} did not answer within ${this.#timeout} ms`)
-    }
-    if (left <= 0) return this.#refuse(onLate())
 
-    return within(left, onLate, (isLate, timeLeft) => producer.use((queue) => {
-      // Nothing is sent for a request that has had its 503.
-      if (isLate()) return Promise.reject(new Error('too late'))
-      hasAsked = true
-      return fn(queue, producer)
-    }, timeLeft)).then((result) => {
-      this.#answeredAt = performance.now()
+    // Waiting behind other writes counts against the deadline only while the server answers nobody.
+    const deadline = Math.max(readyAt, this.#lastAnswerAt) + this.#enqueueTimeout
+    const ms = Math.ceil(deadline - performance.now())
+    if (ms <= 0) return this.#refuse(this.#timeoutError())
+
+    return this.#runWithin(ms, producer, operation).then((result) => {
+      this.#lastAnswerAt = performance.now()
       return result
     }, (cause) => this.#refuse(cause))
   }
 
-  #write (jobs: NewJob[], since: number): Promise<unknown> {
-    // A debounced job comes alone.
+  #runWithin<Result> (ms: number, producer: Producer, operation: Operation<Result>): Promise<Result> {
+    let wasSent = false
+
+    function send (queue: Queue, timeLeft: TimeLeft): Promise<Result> {
+      // Nothing is sent for a request that has had its 503.
+      if (timeLeft() === 0) return Promise.reject(new Error('too late'))
+      wasSent = true
+      return operation(queue, producer)
+    }
+
+    const onLate = (): Error => {
+      if (wasSent) producer.reset()
+      return this.#timeoutError()
+    }
+
+    return within(ms, onLate, (timeLeft) => producer.use((queue) => send(queue, timeLeft), timeLeft))
+  }
+
+  #timeoutError (): Error {
+    return new Error(`${this.#backend.name} did not answer within ${this.#enqueueTimeout} ms`)
+  }
+
+  #write (jobs: NewJob[], readyAt: number): Promise<unknown> {
+    // A debounced job is alone in its batch.
     const first = jobs[0]!
     const { stamp } = first
-    if (stamp !== undefined) return this.use((queue, producer) => addDebounced(queue, producer, first, stamp), since)
-    return this.use((queue, producer) => producer.add(queue, jobs), since)
+    if (stamp === undefined) return this.use((queue, producer) => producer.add(queue, jobs), readyAt)
+    return this.use((queue, producer) => addDebounced(queue, producer, first, stamp), readyAt)
   }
 
   #encode (job: Job, origin: Origin): NewJob {
     const { name, data, opts, stamp } = encode(job, origin.reqId, this.#backend.keepsJsonAsText)
     // Jobs are sent later, and each one's span belongs to the trace of its own request.
-    const inContext = this.#telemetry === undefined ? inAnyContext : AsyncLocalStorage.snapshot()
+    const inContext = this.#telemetry === undefined ? inPresentContext : AsyncLocalStorage.snapshot()
     return { name, data, opts, stamp, inContext }
   }
 

@@ -1,94 +1,114 @@
 import { nextMicrotask, nextTurn } from '../../support/async'
 import { List } from '../../support/list'
 
-/** Larger batches save few system calls, and leave the server idle while the next one fills. */
-const BATCH_SIZE = 16
+/**
+ * New batches wait for the next turn of the event loop, so that they share system calls, unless there are this many.
+ * More would save few calls, and leave the server idle meanwhile.
+ */
+const ADMIT_EARLY_AT = 16
 
-/** Items that are sent together, and share their result. */
-class Chunk<Item> {
-  readonly lane: object | string
-  readonly items: Item[] = []
-  next: Chunk<Item> | undefined
-  isSent = false
-  /** When it could first have been sent. */
-  since = 0
-  settle!: (result: Promise<unknown>) => void
-  readonly result = new Promise((resolve) => { this.settle = resolve })
+/** The items of one lane are written in order. A lane is a request, or a debounce key. */
+type Lane = object | string
 
-  constructor (lane: object | string) {
-    this.lane = lane
-  }
+/** `readyAt` is when the items could first have been written, as `performance.now()` counts. */
+type Write<Item> = (items: Item[], readyAt: number) => Promise<unknown>
+
+/** Items of one lane that are written together, and share their result. */
+interface Batch<Item> {
+  readonly lane: Lane
+  readonly items: Item[]
+  readonly result: Promise<unknown>
+  readonly settle: (result: Promise<unknown>) => void
+  readyAt: number | undefined
+  isSent: boolean
+  nextInLane: Batch<Item> | undefined
+}
+
+function createBatch<Item> (lane: Lane): Batch<Item> {
+  let settle!: Batch<Item>['settle']
+  const result = new Promise((resolve) => { settle = resolve })
+  return { lane, items: [], result, settle, readyAt: undefined, isSent: false, nextInLane: undefined }
 }
 
 /**
- * The jobs that wait to be stored. Those of one lane go in order, and only so many lanes go at once. What
- * came in one go takes turns with all that came later, so that a burst of thousands starves no request.
+ * Collects the jobs that wait to be stored into batches, and writes at most `concurrency` batches at once.
+ *
+ * The batches that are admitted together form a group, and the groups are served round-robin.
+ * So a request that comes after a burst of thousands does not wait for the whole burst.
  */
-export class Line<Item> {
-  readonly #width: number
-  readonly #send: (items: Item[], since: number) => Promise<unknown>
-  /** The last chunk of each lane. */
-  readonly #tails = new Map<object | string, Chunk<Item>>()
-  /** Groups of chunks that are each first in their lane, last to first. */
-  readonly #groups = new List<Array<Chunk<Item>>>()
-  #fresh: Array<Chunk<Item>> = []
-  #freshHeads: Array<Chunk<Item>> = []
-  #underWay = 0
+export class WriteBatcher<Item> {
+  readonly #concurrency: number
+  readonly #write: Write<Item>
+  readonly #lastOfLane = new Map<Lane, Batch<Item>>()
+  /** The batches that have not been admitted yet. */
+  #newBatches: Array<Batch<Item>> = []
+  /** Those of the new batches that are first in their lane. The others have to wait for the batch before them. */
+  #nextGroup: Array<Batch<Item>> = []
+  /** Each group is in reverse order, so that `pop` gives its oldest batch. */
+  readonly #groups = new List<Array<Batch<Item>>>()
+  #writesUnderWay = 0
 
-  constructor (width: number, send: (items: Item[], since: number) => Promise<unknown>) {
-    this.#width = width
-    this.#send = send
+  constructor (concurrency: number, write: Write<Item>) {
+    this.#concurrency = concurrency
+    this.#write = write
   }
 
-  add (lane: object | string, item: Item, chunkSize: number): Promise<unknown> {
-    const tail = this.#tails.get(lane)
-    const chunk = tail !== undefined && !tail.isSent && tail.items.length < chunkSize ? tail : this.#append(lane, tail)
-    chunk.items.push(item)
-    return chunk.result
+  /** Settles as the write of the item's batch does. */
+  add (lane: Lane, item: Item, maxBatchSize: number): Promise<unknown> {
+    const last = this.#lastOfLane.get(lane)
+    const hasRoom = last !== undefined && !last.isSent && last.items.length < maxBatchSize
+    const batch = hasRoom ? last : this.#appendBatch(lane, last)
+    batch.items.push(item)
+    return batch.result
   }
 
-  #append (lane: object | string, tail: Chunk<Item> | undefined): Chunk<Item> {
-    const chunk = new Chunk<Item>(lane)
-    this.#tails.set(lane, chunk)
-    if (tail === undefined) this.#freshHeads.push(chunk)
-    else tail.next = chunk
-    const count = this.#fresh.push(chunk)
-    if (count === 1) nextTurn().then(this.#admit)
+  #appendBatch (lane: Lane, last: Batch<Item> | undefined): Batch<Item> {
+    const batch = createBatch<Item>(lane)
+    this.#lastOfLane.set(lane, batch)
+    if (last === undefined) this.#nextGroup.push(batch)
+    else last.nextInLane = batch
+
+    this.#newBatches.push(batch)
+    if (this.#newBatches.length === 1) nextTurn().then(this.#admit)
     // The microtask keeps the jobs of one request together.
-    if (count === BATCH_SIZE) nextMicrotask().then(this.#admit)
-    return chunk
+    if (this.#newBatches.length === ADMIT_EARLY_AT) nextMicrotask().then(this.#admit)
+    return batch
   }
 
   readonly #admit = (): void => {
     const now = performance.now()
-    for (const chunk of this.#fresh) chunk.since ||= now
-    if (this.#freshHeads.length > 0) this.#groups.push(this.#freshHeads.reverse())
-    this.#fresh = []
-    this.#freshHeads = []
-    this.#fill()
+    for (const batch of this.#newBatches) batch.readyAt ??= now
+    if (this.#nextGroup.length > 0) this.#groups.push(this.#nextGroup.reverse())
+    this.#newBatches = []
+    this.#nextGroup = []
+    this.#sendWhatFits()
   }
 
-  #fill (): void {
-    let link
-    while (this.#underWay < this.#width && (link = this.#groups.first) !== undefined) {
-      const group = link.value
-      this.#groups.remove(link)
-      this.#start(group.pop()!)
+  #sendWhatFits (): void {
+    while (this.#writesUnderWay < this.#concurrency && this.#groups.first !== undefined) {
+      const group = this.#groups.first.value
+      this.#groups.remove(this.#groups.first)
+      this.#send(group.pop()!)
       if (group.length > 0) this.#groups.push(group)
     }
   }
 
-  #start (chunk: Chunk<Item>): void {
-    const finish = (): void => {
-      this.#underWay--
-      if (chunk.next === undefined) this.#tails.delete(chunk.lane)
-      else this.#groups.push([chunk.next])
-      this.#fill()
-    }
-    this.#underWay++
-    chunk.isSent = true
-    const sent = this.#send(chunk.items, chunk.since ||= performance.now())
-    sent.then(finish, finish)
-    chunk.settle(sent)
+  #send (batch: Batch<Item>): void {
+    this.#writesUnderWay++
+    batch.isSent = true
+    // A batch can follow its predecessor before it has been admitted.
+    batch.readyAt ??= performance.now()
+
+    const writing = this.#write(batch.items, batch.readyAt)
+    const onSettled = (): void => this.#onWritten(batch)
+    writing.then(onSettled, onSettled)
+    batch.settle(writing)
+  }
+
+  #onWritten ({ lane, nextInLane }: Batch<Item>): void {
+    this.#writesUnderWay--
+    if (nextInLane === undefined) this.#lastOfLane.delete(lane)
+    else this.#groups.push([nextInLane])
+    this.#sendWhatFits()
   }
 }
