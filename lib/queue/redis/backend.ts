@@ -2,11 +2,11 @@ import type { Telemetry, WorkerOptions } from 'bullmq'
 import type { RedisOptions } from 'ioredis'
 import type { Logger } from '../../../types/core'
 import { noop } from '../../support/async'
+import { Backend, type Producer, type WorkerLink } from '../bullmq/backend'
 import { onDeadline } from '../bullmq/deadline'
 import { limits } from '../bullmq/limits'
-import { Backend, type Producer, type WorkerLink } from '../bullmq/backend'
 import { loadIoredis } from '../bullmq/peers'
-import { isCluster, isDemoted, isReady, type Client } from './client'
+import { dropConnection, isCluster, isReadOnlyError, isReady, type RedisClient } from './client'
 import { RedisLink } from './link'
 import { askSafely, createClient, givenOptions, type Purpose, type RedisTarget } from './options'
 import { RedisProducer } from './producer'
@@ -17,17 +17,18 @@ const RECONNECT_AND_RESEND = 2
 /** Redis words this differently for each command and script. */
 const OUT_OF_MEMORY = 'OOM command not allowed'
 
-const FULL = `${OUT_OF_MEMORY}: Redis is full, so jobs can be neither stored nor run. ` +
+const FULL_MESSAGE = `${OUT_OF_MEMORY}: Redis is full, so jobs can be neither stored nor run. ` +
   'Raise its maxmemory, or delete other data. Do not let it evict keys, which would lose jobs.'
 
+/** Makes the queue's own clients of Redis, and logs their errors. */
 export class RedisBackend extends Backend {
   readonly name = 'Redis'
   readonly keepsJsonAsText = false
   readonly queueName: string
   protected readonly password: RedisOptions['password']
   /**
-   * A command that finds no connection only follows from another error, which it would hide.
-   * A worker that may not run INFO starts again without it.
+   * A command that finds no connection fails because of another error, which is the one to log.
+   * A worker that may not run INFO starts again without it, so that is no fault.
    */
   protected readonly noise = /enableOfflineQueue|NOPERM.*'info'/
   readonly #target: RedisTarget
@@ -39,7 +40,7 @@ export class RedisBackend extends Backend {
     this.#target = target
     this.password = givenOptions(target).password
 
-    // On a Cluster, all the keys of a queue have to be in one slot.
+    // On a Cluster, all the keys of a queue have to be in one hash slot.
     const isOnCluster = target.kind === 'client' && isCluster(target.client)
     const hasHashTag = /\{.+\}/.test(queueName)
     this.queueName = isOnCluster && !hasHashTag ? `{${queueName}}` : queueName
@@ -68,37 +69,39 @@ export class RedisBackend extends Backend {
     // The version check needs INFO. Without it BullMQ takes Redis to be old, and times delays only to the second.
     const isInfoForbidden = lastFailure?.message.includes('NOPERM') === true
     const options = isInfoForbidden ? { ...given, skipVersionCheck: true } : given
-    return new RedisLink(this.#connect('worker', onTrouble), (copy) => this.#watch(copy), this.queueName, options)
+    return new RedisLink(this.#connect('worker', onTrouble), (copy) => this.#monitor(copy), this.queueName, options)
   }
 
   override redact (error: Error & { lastNodeError?: Error }): Error {
-    // A Cluster says only that it could not read its slots, and keeps the reason apart.
+    // A Cluster says only that it could not read its hash slots, and keeps the reason apart.
     const { lastNodeError } = error
-    const redacted = super.redact(lastNodeError ? new Error(`${error.message} ${lastNodeError.message}`) : error)
-    return redacted.message.includes(OUT_OF_MEMORY) ? new Error(FULL) : redacted
+    const withReason = lastNodeError ? new Error(`${error.message} ${lastNodeError.message}`) : error
+    const redacted = super.redact(withReason)
+    return redacted.message.includes(OUT_OF_MEMORY) ? new Error(FULL_MESSAGE) : redacted
   }
 
-  #connect (purpose: Purpose, onDemoted: (error: Error) => void): Client {
+  #connect (purpose: Purpose, onReadOnly: (error: Error) => void): RedisClient {
     const given = givenOptions(this.#target)
     const client = createClient(this.#target, purpose, (error) => {
       // The user may ask for a new connection, but not for a resend: that would repeat a refused command for ever.
-      if (!isDemoted(error)) return Boolean(askSafely(() => given.reconnectOnError?.(error)))
+      if (!isReadOnlyError(error)) return Boolean(askSafely(() => given.reconnectOnError?.(error)))
 
       const problem = new Error('the server is read-only, as a replica is')
       this.onProblem(problem)
-      onDemoted(problem)
+      onReadOnly(problem)
       // The producer sends its command again by itself, if its request still waits.
       return purpose === 'worker' ? RECONNECT_AND_RESEND : true
     })
-    this.#watch(client)
+    this.#monitor(client)
     return client
   }
 
   /** Logs what happens to a client's connections, and drops those that are of no use. */
-  #watch (client: Client): void {
+  #monitor (client: RedisClient): void {
     client.on('error', (error: Error & { command?: { name: string } }) => {
       // ioredis would carry on in database 0.
-      if (error.command?.name === 'select' && !isCluster(client)) client.stream.destroy()
+      const isDatabaseRefused = error.command?.name === 'select'
+      if (isDatabaseRefused && !isCluster(client)) client.stream.destroy()
       this.onProblem(error)
     })
 
@@ -109,7 +112,7 @@ export class RedisBackend extends Backend {
       cancelDeadline()
       cancelDeadline = onDeadline(answerTimeout, () => {
         this.onProblem(new Error(`Redis did not answer within ${answerTimeout} ms, or is still loading its data`))
-        client.disconnect(true)
+        dropConnection(client)
       })
     })
     client.on('close', () => cancelDeadline())

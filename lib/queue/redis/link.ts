@@ -1,38 +1,37 @@
-import type { KeepJobs, WorkerOptions } from 'bullmq'
+import type { WorkerOptions } from 'bullmq'
+import { noop } from '../../support/async'
 import type { WorkerLink } from '../bullmq/backend'
-import { endForGood, reviveIfEnded, type Client } from './client'
+import { toKeepJobs } from '../bullmq/retention'
+import { dropConnection, endForGood, reviveIfEnded, type RedisClient } from './client'
 
-/** A worker's way to Redis: one client for its commands, and one on which BullMQ blocks while it waits for a job. */
+/** A worker has one client for its commands, and one on which BullMQ blocks while it waits for a job. */
 export class RedisLink implements WorkerLink {
   readonly options: WorkerOptions
-  readonly #client: Client
-  /** BullMQ makes it when the worker is made. */
-  #blockingClient: Client | undefined
+  readonly #client: RedisClient
+  /** It is missing until the constructor of BullMQ's worker has made it. */
+  #blockingClient: RedisClient | undefined
+  /** A key that never exists. A check deletes it, to see that the server takes writes. */
   readonly #probeKey: string
   /** Ends the latest check's wait for the blocking client. */
-  #onBlockingReady: (() => void) | undefined
+  #onBlockingReady = noop
 
-  /** `watch` adds to a client the listeners that `client` has already. */
-  constructor (client: Client, watch: (client: Client) => void, queueName: string, options: Partial<WorkerOptions>) {
+  /** `monitor` adds to another client the listeners that `client` has already. */
+  constructor (
+    client: RedisClient,
+    monitor: (client: RedisClient) => void,
+    queueName: string,
+    options: Partial<WorkerOptions>
+  ) {
     this.#client = client
     this.#probeKey = `bull:${queueName}:probe`
     this.options = {
       ...options,
       connection: client,
+      // BullMQ's scripts take only an object. With anything else, they would leave a finished job running.
       removeOnComplete: toKeepJobs(options.removeOnComplete),
       removeOnFail: toKeepJobs(options.removeOnFail)
     }
-
-    // BullMQ copies the client for blocking. Only here can the copy be had, even if the worker's constructor throws.
-    const duplicate: (...args: any[]) => Client = client.duplicate.bind(client)
-    const duplicateAndKeep = (...args: unknown[]): Client => {
-      const copy = duplicate(...args)
-      watch(copy)
-      copy.on('ready', () => this.#onBlockingReady?.())
-      this.#blockingClient = copy
-      return copy
-    }
-    Object.assign(client, { duplicate: duplicateAndKeep })
+    this.#catchBlockingClient(monitor)
   }
 
   get isUp (): boolean {
@@ -40,7 +39,7 @@ export class RedisLink implements WorkerLink {
   }
 
   async check (): Promise<void> {
-    // Unlike a ping, a write fails on a replica.
+    // A replica would answer a ping.
     await this.#client.del(this.#probeKey)
     // BullMQ itself drops a blocking connection that is silent, but may then wait for ever for the next.
     if (this.#blockingClient!.status !== 'ready') {
@@ -50,10 +49,10 @@ export class RedisLink implements WorkerLink {
 
   reconnect (): void {
     for (const client of this.#clients) {
-      // Cutting an attempt short gains nothing, and ends a client that is asking its sentinels.
-      const isTrying = client.status === 'connecting' || client.status === 'reconnecting'
+      // To interrupt a client that is connecting gains nothing, and would end one that is asking its sentinels.
+      const isConnecting = client.status === 'connecting' || client.status === 'reconnecting'
       if (client.status === 'end') reviveIfEnded(client)
-      else if (!isTrying) client.disconnect(true)
+      else if (!isConnecting) dropConnection(client)
     }
   }
 
@@ -61,14 +60,24 @@ export class RedisLink implements WorkerLink {
     for (const client of this.#clients) endForGood(client)
   }
 
-  get #clients (): Client[] {
+  get #clients (): RedisClient[] {
     return [this.#client, this.#blockingClient].filter((client) => client !== undefined)
   }
-}
 
-/** BullMQ's scripts take only an object. With anything else, they would leave a finished job running. */
-function toKeepJobs (given: KeepJobs | number | boolean | undefined): KeepJobs | undefined {
-  if (given === true) return { count: 0 }
-  if (given === false || given === Infinity) return undefined
-  return typeof given === 'number' ? { count: given } : given
+  /**
+   * BullMQ makes its blocking client by calling `duplicate` on ours.
+   * Wrapping that method is the only way to get the copy if the worker's constructor then throws.
+   */
+  #catchBlockingClient (monitor: (client: RedisClient) => void): void {
+    const client = this.#client
+    const duplicate: (...args: any[]) => RedisClient = client.duplicate.bind(client)
+    const duplicateAndKeep = (...args: unknown[]): RedisClient => {
+      const copy = duplicate(...args)
+      monitor(copy)
+      copy.on('ready', () => this.#onBlockingReady())
+      this.#blockingClient = copy
+      return copy
+    }
+    Object.assign(client, { duplicate: duplicateAndKeep })
+  }
 }

@@ -1,7 +1,7 @@
 import type { ClusterOptions, RedisOptions } from 'ioredis'
 import type { Target } from '../bullmq/connection'
 import { loadIoredis } from '../bullmq/peers'
-import { isCluster, type Client } from './client'
+import { isCluster, type RedisClient } from './client'
 
 // This file decides which of a user's ioredis options the queue's own clients keep.
 //
@@ -40,7 +40,7 @@ const OWN_CLUSTER_OPTIONS = {
   scaleReads: 'master',
   // Commands would wait for a node that is gone, instead of going to its successor.
   clusterNodeRetryStrategy: null,
-  // In ioredis 5 its timer can outlive the client, and keep the process alive. A moved slot is noticed without it.
+  // In ioredis 5 its timer can outlive the client, and keep the process alive. Moved keys are found without it.
   slotsRefreshInterval: undefined,
   maxRedirections: undefined,
   retryDelayOnMoved: undefined,
@@ -81,7 +81,7 @@ export function createClient (
   target: RedisTarget,
   purpose: Purpose,
   reconnectOnError: RedisOptions['reconnectOnError']
-): Client {
+): RedisClient {
   const given = givenOptions(target)
   const options = {
     ...given,

@@ -2,9 +2,9 @@ import type { Queue } from 'bullmq'
 import type { Redis } from 'ioredis'
 import type { JobRecord } from '../../../types/queue'
 import { nextMicrotask } from '../../support/async'
-import type { Page } from '../jobs/store'
 import { addOne, type Backend, type NewJob, type Producer } from '../bullmq/backend'
-import { endForGood, isDemoted, isReady, reviveIfEnded, type Client } from './client'
+import type { Page } from '../jobs/store'
+import { dropConnection, endForGood, isReadOnlyError, isReady, reviveIfEnded, type RedisClient } from './client'
 import { listJobs } from './list'
 
 /** Sets a key to ARGV[2] for ARGV[3] milliseconds, if its value is still ARGV[1]. A missing key counts as empty. */
@@ -33,14 +33,14 @@ const SCORES_PER_MILLISECOND = 0x1000
 /** Stores and reads jobs over one connection to Redis. */
 export class RedisProducer implements Producer {
   readonly width = 512
-  readonly #client: Client
+  readonly #client: RedisClient
   readonly #queue: Queue
   readonly #backend: Backend
   /** Shared by all the calls that wait for the connection. */
-  #nextChange: Promise<void> | undefined
+  #nextStatus: Promise<void> | undefined
   #isCorked = false
 
-  constructor (client: Client, queue: Queue, backend: Backend) {
+  constructor (client: RedisClient, queue: Queue, backend: Backend) {
     this.#client = client
     this.#queue = queue
     this.#backend = backend
@@ -48,7 +48,10 @@ export class RedisProducer implements Producer {
 
   /** A primary that has become a replica has written nothing, so the new primary is asked at once. */
   use<Result> (fn: (queue: Queue) => Promise<Result>): Promise<Result> {
-    return this.#useOnce(fn).catch((error) => isDemoted(error) ? this.#useOnce(fn) : Promise.reject(error))
+    return this.#useOnce(fn).catch((error) => {
+      if (isReadOnlyError(error)) return this.#useOnce(fn)
+      throw error
+    })
   }
 
   /**
@@ -57,7 +60,8 @@ export class RedisProducer implements Producer {
    */
   add (queue: Queue, jobs: NewJob[]): Promise<unknown> {
     if (!this.#isCorked) this.#cork()
-    return jobs.length === 1 ? addOne(queue, jobs[0]!) : Promise.all(jobs.map((job) => addOne(queue, job)))
+    if (jobs.length === 1) return addOne(queue, jobs[0]!)
+    return Promise.all(jobs.map((job) => addOne(queue, job)))
   }
 
   list (queue: Queue, page: Page): Promise<JobRecord[]> {
@@ -66,18 +70,19 @@ export class RedisProducer implements Producer {
 
   /** BullMQ would remove a finished job too, so this looks at the state first. */
   async cancel (queue: Queue, id: string): Promise<boolean> {
-    const waits = async (): Promise<boolean> => WAITING_STATES.includes(await queue.getJobState(id))
-    if (!await waits()) return false
+    const isWaiting = async (): Promise<boolean> => WAITING_STATES.includes(await queue.getJobState(id))
+    if (!await isWaiting()) return false
     // The second look goes in one write with the removal, so that no worker comes between them.
     this.#cork()
-    const [didWait, removed] = await Promise.all([waits(), queue.remove(id)])
-    return didWait && removed === 1
+    const [wasWaiting, removedCount] = await Promise.all([isWaiting(), queue.remove(id)])
+    return wasWaiting && removedCount === 1
   }
 
   async remove (queue: Queue, id: string): Promise<boolean> {
     const names = ['completed', 'failed', ...JOB_KEY_SUFFIXES.map((suffix) => id + suffix)]
     const keys = names.map((name) => queue.toKey(name))
-    return await this.#client.eval(REMOVE_FINISHED, keys.length, ...keys, id) === 1
+    const removedCount = await this.#client.eval(REMOVE_FINISHED, keys.length, ...keys, id)
+    return removedCount === 1
   }
 
   async dueTimeOf (queue: Queue, id: string): Promise<number | undefined> {
@@ -94,13 +99,14 @@ export class RedisProducer implements Producer {
   }
 
   async swapMark (queue: Queue, key: string, from: string | undefined, to: string, ms: number): Promise<boolean> {
-    return await this.#client.eval(SWAP_MARK, 1, queue.toKey(key), from ?? '', to, ms) === 1
+    const changedCount = await this.#client.eval(SWAP_MARK, 1, queue.toKey(key), from ?? '', to, ms)
+    return changedCount === 1
   }
 
   /** Answers come in order, so every later one on this connection would be late too. */
   reset (): void {
     // When many commands are late together, only the first finds the client ready.
-    if (isReady(this.#client)) this.#client.disconnect(true)
+    if (isReady(this.#client)) dropConnection(this.#client)
   }
 
   async close (): Promise<void> {
@@ -108,12 +114,12 @@ export class RedisProducer implements Producer {
     endForGood(this.#client)
   }
 
-  /** Holds back the socket's writes until the end of this tick. A Cluster has no single socket to hold. */
+  /** Buffers the socket's writes until the end of this tick. A Cluster has no single socket to do that on. */
   #cork (): void {
     const { stream } = this.#client as Partial<Redis>
     this.#isCorked = true
     stream?.cork()
-    // A tick that a microtask schedules runs once all the microtasks have, and with them BullMQ's writes.
+    // BullMQ writes in microtasks. A tick that is scheduled from a microtask comes after all of them.
     nextMicrotask().then(() => process.nextTick(() => {
       this.#isCorked = false
       stream?.uncork()
@@ -136,14 +142,14 @@ export class RedisProducer implements Producer {
 
   #untilReadyOrClosed (): Promise<void> {
     const client = this.#client
-    this.#nextChange ??= new Promise((resolve) => {
+    this.#nextStatus ??= new Promise((resolve) => {
       const settle = (): void => {
         client.off('ready', settle).off('close', settle).off('end', settle)
-        this.#nextChange = undefined
+        this.#nextStatus = undefined
         resolve()
       }
       client.on('ready', settle).on('close', settle).on('end', settle)
     })
-    return this.#nextChange
+    return this.#nextStatus
   }
 }
