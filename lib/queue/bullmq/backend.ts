@@ -5,7 +5,7 @@ import { logProblem, type ReportSource } from '../../add-on'
 import type { TimeLeft } from './deadline'
 import type { StoredJob } from './format'
 import type { Page } from '../jobs/store'
-import { loadBullMq } from './peers'
+import { loadBullMq, type BullMq, type Driver } from './peers'
 import type { AppTransaction } from '../jobs/transaction-option'
 import { ProblemLog } from './problem-log'
 
@@ -52,6 +52,8 @@ export interface Producer {
   close (): Promise<void>
 }
 
+export type FinishedState = 'completed' | 'failed'
+
 /** What BullMQ's `Worker` needs to reach the server. Its connections can be replaced while jobs are running. */
 export interface WorkerLink {
   readonly options: WorkerOptions
@@ -60,19 +62,19 @@ export interface WorkerLink {
   /** False while it is known to have no connection. */
   readonly isUp: boolean
   /** Words for the log if `check` hangs although the server answers, such as "delivered no notification". */
-  readonly stall?: string | undefined
+  readonly hangSymptom?: string | undefined
   /** Resolves if a new job would reach the worker and its result could be written. */
   check (): Promise<unknown>
   /** Replaces the connections. */
   reconnect (): void
   /** A job has completed, or failed for good. */
-  onFinished? (state: 'completed' | 'failed'): void
+  onFinished? (state: FinishedState): void
   disconnect (): void
 }
 
 /** The server in which BullMQ keeps a queue. Its errors are logged without a password or a payload. */
 export abstract class Backend {
-  readonly bullMq: typeof import('bullmq')
+  readonly bullMq: BullMq
   abstract readonly name: string
   abstract readonly queueName: string
   abstract readonly keepsJsonAsText: boolean
@@ -85,7 +87,7 @@ export abstract class Backend {
   #isClosed = false
   #hasRecovered = (): boolean => true
 
-  constructor (driver: string, log: Logger) {
+  constructor (driver: Driver, log: Logger) {
     this.bullMq = loadBullMq(driver)
     this.#log = log
     this.#problemLog = new ProblemLog(log)

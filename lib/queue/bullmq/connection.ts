@@ -36,8 +36,10 @@ export function targetOf (connection: unknown): Target {
 
   const isRedisClient = typeof connection.defineCommand === 'function'
   if (isRedisClient) return fromRedisClient(connection as unknown as Redis)
+
   const isAnotherClient = typeof connection.on === 'function'
   if (isAnotherClient) throw new TypeError('not options')
+
   const isForPg = 'connectionString' in connection || ('user' in connection && 'database' in connection)
   return isForPg ? fromPgOptions(connection) : fromRedisOptions(connection)
 }
@@ -70,15 +72,18 @@ function fromRedisOptions (given: Record<string, unknown>): Target {
 }
 
 function redisOptionsOf (url: URL): Record<string, unknown> {
-  const isRedisUrl = /^rediss?:$/.test(url.protocol) && url.hostname !== '' && /^(\/\d*)?$/.test(url.pathname)
-  if (!isRedisUrl) throw new TypeError('not a Redis URL')
+  const hasRedisProtocol = /^rediss?:$/.test(url.protocol)
+  const isPathEmptyOrNumber = /^(\/\d*)?$/.test(url.pathname)
+  if (!hasRedisProtocol || url.hostname === '' || !isPathEmptyOrNumber) throw new TypeError('not a Redis URL')
+
   const parts = {
+    // An IPv6 address stands in brackets.
     host: url.hostname.replace(/^\[|\]$/g, ''),
     port: url.port,
     db: url.pathname.slice(1),
     username: decodeURIComponent(url.username),
     password: decodeURIComponent(url.password),
-    tls: url.protocol === 'rediss:' && {}
+    tls: url.protocol === 'rediss:' ? {} : undefined
   }
   const givenParts = Object.entries(parts).filter(([, value]) => value)
   return Object.fromEntries([...url.searchParams, ...givenParts])

@@ -5,18 +5,24 @@ import { MissingPeer, UnsupportedBullMq } from '../jobs/errors'
 
 const EARLIEST_VERSIONS = { bullmq: '6.7', ioredis: '5', pg: '8.10' }
 
+export type BullMq = typeof import('bullmq')
+
+/** The package with which BullMQ reaches its server. */
+export type Driver = 'ioredis' | 'pg'
+
 type Peer = keyof typeof EARLIEST_VERSIONS
 
+/** A package, or the error with which `require` has failed. */
 type Loaded = { module: any, version: string | undefined } | { cause: unknown }
 
-export function loadBullMq (driver: string): typeof import('bullmq') {
+export function loadBullMq (driver: Driver): BullMq {
   let loaded: Loaded
   try {
     loaded = { module: require('bullmq'), version: require('bullmq/package.json').version }
   } catch (cause) {
     loaded = { cause }
   }
-  return check('bullmq', `bullmq ${driver}`, loaded)
+  return moduleOrThrow('bullmq', `bullmq ${driver}`, loaded)
 }
 
 export function loadIoredis (): typeof import('ioredis').Redis {
@@ -26,7 +32,7 @@ export function loadIoredis (): typeof import('ioredis').Redis {
   } catch (cause) {
     loaded = { cause }
   }
-  return check('ioredis', 'bullmq ioredis', loaded).default
+  return moduleOrThrow('ioredis', 'bullmq ioredis', loaded).default
 }
 
 export function loadPg (): typeof import('pg') {
@@ -36,7 +42,7 @@ export function loadPg (): typeof import('pg') {
   } catch (cause) {
     loaded = { cause }
   }
-  return check('pg', 'bullmq pg', loaded)
+  return moduleOrThrow('pg', 'bullmq pg', loaded)
 }
 
 /** pg 8.15.0 to 8.16.0 do not export their package.json. Every version that is too old does. */
@@ -49,10 +55,11 @@ function versionOfPg (): string | undefined {
 }
 
 /** Returns the module, or throws an error that says what to install. */
-function check (peer: Peer, toInstall: string, loaded: Loaded): any {
+function moduleOrThrow (peer: Peer, toInstall: string, loaded: Loaded): any {
   const earliest = EARLIEST_VERSIONS[peer]
   if ('cause' in loaded) {
-    throw Object.assign(new MissingPeer(peer, earliest, 'it could not be loaded', toInstall), loaded)
+    const error = new MissingPeer(peer, earliest, 'it could not be loaded', toInstall)
+    throw Object.assign(error, { cause: loaded.cause })
   }
 
   const { module, version } = loaded

@@ -1,9 +1,10 @@
 import type { Queue, Telemetry } from 'bullmq'
-import type { Backend, NewJob } from '../bullmq/backend'
-import { openQueue } from './adapter'
+import { addOne, type Backend, type NewJob } from '../bullmq/backend'
+import { createQueue } from './adapter'
+import type { Query } from './client'
 import { SCHEMA } from './schema'
 
-/** Those of BullMQ's function `add_job`. */
+/** The types of the parameters of BullMQ's SQL function `add_job`. */
 const PARAMETER_TYPES = [
   'text', 'text', 'text', 'jsonb', 'jsonb', 'integer', 'bigint', 'bigint', 'integer',
   'text', 'text', 'text', 'text', 'text', 'boolean'
@@ -12,48 +13,59 @@ const PARAMETER_TYPES = [
 /** BullMQ's statement for adding a job, without its comments and white space. */
 const KNOWN_STATEMENT = 'SELECTadd_job($1,$2,$3,$4::jsonb,$5::jsonb,$6,$7,$8,$9,$10,$11,$12,$13,$14,$15)ASid;'
 
-type Values = readonly unknown[]
+const COMMENTS_AND_SPACE = /--.*|\s/g
 
-export interface Addition {
+/** The arguments of one call of `add_job`. */
+type Arguments = readonly unknown[]
+
+export interface AddStatement {
   readonly text: string
   readonly values: Array<string | null>
 }
 
 /**
- * Has BullMQ say how it would add jobs, without sending anything.
- * We can then send that ourselves, for many jobs at once or on the app's own connection.
+ * Builds a statement that adds many jobs at once, or that can be sent on the app's own connection.
+ *
+ * Only BullMQ knows how a job becomes the arguments of `add_job`. So each job is added to a queue that has no server,
+ * and the arguments are taken from the statement that this queue tries to send.
  */
-export class AddStatements {
-  readonly #queue: Queue
-  /** By job id, the values of the statements that BullMQ has just asked for. */
-  readonly #recorded = new Map<unknown, Values[]>()
+export class AddStatementBuilder {
+  readonly #recordingQueue: Queue
+  /** The calls that have been recorded and not yet taken, by job id. Jobs with the same id may come together. */
+  readonly #recorded = new Map<unknown, Arguments[]>()
 
   constructor (backend: Backend, telemetry: Telemetry | undefined) {
-    this.#queue = openQueue(backend, async (text, values) => this.#record(text, values!), telemetry)
+    this.#recordingQueue = createQueue(backend, (text, values) => this.#record(text, values!), telemetry)
   }
 
-  /** One statement that adds them in order. Missing if BullMQ's own is not the one that we know. */
-  async for (jobs: readonly NewJob[]): Promise<Addition | undefined> {
-    const valuesByJob = await Promise.all(jobs.map((job) => this.#valuesOf(job)))
-    if (valuesByJob.includes(undefined)) return undefined
-    return {
-      text: `SELECT ${jobs.map((_job, index) => callOfAddJob(index)).join(', ')}`,
-      values: valuesByJob.flat().map((value) => value === null ? null : String(value))
-    }
+  /** The statement adds the jobs in order. There is none if BullMQ's own statement is not the one that we know. */
+  async build (jobs: readonly NewJob[]): Promise<AddStatement | undefined> {
+    const argumentsByJob = await Promise.all(jobs.map((job) => this.#argumentsFor(job)))
+    if (argumentsByJob.includes(undefined)) return undefined
+
+    const calls = jobs.map((_job, index) => callOfAddJob(index))
+    const values = argumentsByJob.flat().map((value) => value === null ? null : String(value))
+    return { text: `SELECT ${calls.join(', ')}`, values }
   }
 
-  async #valuesOf ({ name, data, opts, inContext }: NewJob): Promise<Values | undefined> {
-    await inContext(() => this.#queue.add(name, data, opts))
-    const recorded = this.#recorded.get(opts.jobId)
-    if (recorded?.length === 1) this.#recorded.delete(opts.jobId)
-    return recorded?.shift()
+  async #argumentsFor (job: NewJob): Promise<Arguments | undefined> {
+    await addOne(this.#recordingQueue, job)
+
+    const id = job.opts.jobId
+    const calls = this.#recorded.get(id)
+    if (calls === undefined) return undefined
+    if (calls.length === 1) this.#recorded.delete(id)
+    return calls.shift()
   }
 
   /** Answers as the server would, with the job's id. */
-  #record (text: string, values: Values): { rows: any[], rowCount: number } {
+  async #record (text: string, values: Arguments): ReturnType<Query> {
     const [, id] = values
-    const isKnown = text.replace(/--.*|\s/g, '') === KNOWN_STATEMENT
-    if (isKnown) this.#recorded.set(id, [...this.#recorded.get(id) ?? [], values])
+    const isKnown = text.replace(COMMENTS_AND_SPACE, '') === KNOWN_STATEMENT
+    if (isKnown) {
+      const earlierCalls = this.#recorded.get(id) ?? []
+      this.#recorded.set(id, [...earlierCalls, values])
+    }
     return { rows: [{ id }], rowCount: 1 }
   }
 }

@@ -4,7 +4,7 @@ import type { Logger } from '../../../types/core'
 import { quote } from '../../support/validate'
 import { Backend, type Producer, type WorkerLink } from '../bullmq/backend'
 import { loadPg } from '../bullmq/peers'
-import { configOf } from './config'
+import { toClientConfig } from './config'
 import { Database } from './database'
 import { PostgresLink } from './link'
 import { Pool } from './pool'
@@ -12,22 +12,23 @@ import { PostgresProducer } from './producer'
 import { withRemedy } from './remedies'
 import { SCHEMA } from './schema'
 
+/** Has the one pool that a queue's producer and worker share, and adds remedies to the server's errors. */
 export class PostgresBackend extends Backend {
   readonly name = 'PostgreSQL'
   readonly keepsJsonAsText = true
   readonly queueName: string
-  readonly database: Database
   protected readonly password: string | undefined
   protected readonly noise = undefined
+  readonly #database: Database
   readonly #poolSize: number
 
   constructor (given: ClientConfig, queueName: string, poolSize: number, log: Logger) {
     super('pg', log)
-    const { config, ignored } = configOf(given)
+    const { config, ignored } = toClientConfig(given)
     this.queueName = queueName
     this.#poolSize = poolSize
     this.password = passwordOf(config)
-    this.database = new Database(this.bullMq, new Pool(config, poolSize, this.onProblem))
+    this.#database = new Database(this.bullMq, new Pool(config, poolSize, this.onProblem))
 
     if (ignored.length > 0) {
       this.warn(`the option 'connection' has parameters that are ignored: ${ignored.map(quote).join(', ')}. ` +
@@ -35,17 +36,18 @@ export class PostgresBackend extends Backend {
     }
   }
 
-  openProducer (telemetry: Telemetry | undefined, timeout: number): Producer {
-    return new PostgresProducer(this, this.database, this.#poolSize, timeout, telemetry)
+  openProducer (telemetry: Telemetry | undefined, enqueueTimeout: number): Producer {
+    return new PostgresProducer(this, this.#database, this.#poolSize, enqueueTimeout, telemetry)
   }
 
   openWorkerLink (options: Partial<WorkerOptions>, onTrouble: (error: Error) => void): WorkerLink {
     const hasConnectionToSpare = this.#poolSize > 1
-    return new PostgresLink(this, this.database, hasConnectionToSpare, options, onTrouble)
+    const wakeMethod = hasConnectionToSpare ? 'listen' : 'poll'
+    return new PostgresLink(this, this.#database, wakeMethod, options, onTrouble)
   }
 
   override async migrate (): Promise<void> {
-    await this.database.prepare()
+    await this.#database.prepare()
   }
 
   override redact (error: Error): Error {
@@ -55,7 +57,7 @@ export class PostgresBackend extends Backend {
 
   override close (): void {
     super.close()
-    this.database.close()
+    this.#database.close()
   }
 }
 

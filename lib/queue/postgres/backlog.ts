@@ -1,5 +1,5 @@
-import { limits } from '../bullmq/limits'
 import type { Backend } from '../bullmq/backend'
+import { limits } from '../bullmq/limits'
 import type { Query } from './client'
 import { wasCancelled } from './database'
 import { SCHEMA } from './schema'
@@ -13,10 +13,18 @@ const SHARE_OF_LIMIT = 0.2
 /** Those of BullMQ's statements that fetch a job, alone or together with the result of the last one. */
 const FETCHES = /FROM (move_to_active|move_to_\w+_fetch)\(/
 
-const PROMOTE_BATCH = `SELECT ${SCHEMA}.promote($1, id) FROM (
-    SELECT id FROM ${SCHEMA}.job WHERE queue = $1 AND state = 'delayed' AND process_at_ms <= $2
-    ORDER BY process_at_ms LIMIT $3 FOR UPDATE
+const PROMOTE_BATCH = `
+  SELECT ${SCHEMA}.promote($1, id)
+  FROM (
+    SELECT id
+    FROM ${SCHEMA}.job
+    WHERE queue = $1 AND state = 'delayed' AND process_at_ms <= $2
+    ORDER BY process_at_ms
+    LIMIT $3
+    FOR UPDATE
   ) AS due`
+
+const WARNING = 'many delayed jobs have come due at once, so the worker promotes them in batches'
 
 /**
  * Gets a worker past a great many delayed jobs that come due at once.
@@ -27,6 +35,7 @@ const PROMOTE_BATCH = `SELECT ${SCHEMA}.promote($1, id) FROM (
 export class Backlog {
   readonly #backend: Backend
   readonly #query: Query
+  /** Whether a fetch has been cancelled, and the due jobs have not all been promoted since. */
   #isSuspected = false
   #promoting: Promise<void> | undefined
 
@@ -52,11 +61,14 @@ export class Backlog {
   /** After a failure the backlog stays suspected, because a fetch would block the other workers' batches. */
   async #promoteDueJobs (): Promise<void> {
     let size = FIRST_BATCH_SIZE
-    for (let isFirst = true; ; isFirst = false) {
+    let hasWarned = false
+    while (true) {
       const startedAt = performance.now()
       const { rowCount } = await this.#query(PROMOTE_BATCH, [this.#backend.queueName, Date.now(), size])
       if (rowCount !== size) break
-      if (isFirst) this.#backend.warn('many delayed jobs have come due at once, so the worker promotes them in batches')
+
+      if (!hasWarned) this.#backend.warn(WARNING)
+      hasWarned = true
       size = nextBatchSize(size, performance.now() - startedAt)
     }
     this.#isSuspected = false

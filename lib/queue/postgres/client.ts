@@ -19,7 +19,7 @@ export type Query = (text: string, values?: readonly unknown[]) => Promise<Pick<
 export interface QueueClient extends Client {
   readonly socket: Socket
   /** A pooler may give each transaction another server connection, so neither a setting nor a LISTEN lasts. */
-  readonly isPooled: boolean
+  readonly isBehindPooler: boolean
   readonly isInTransaction: boolean
   /** Runs a statement that the server cancels after `limits.statementTimeout`. */
   run (statement: Statement): Promise<QueryResult>
@@ -33,11 +33,11 @@ type QueueClientClass = new (config: ClientConfig, socket: Socket) => QueueClien
 export function defineQueueClient (pg: typeof import('pg')): QueueClientClass {
   return class extends pg.Client implements QueueClient {
     readonly socket: Socket
-    isPooled = true
+    isBehindPooler = true
     isInTransaction = false
     /** pg sets this to the process id with which the server has greeted it. Its types leave it out. */
     declare processID: number
-    /** pg takes this from `pg.defaults`, which no option can switch off. */
+    /** pg would take this from `pg.defaults`, and no option can switch it off. */
     binary = false
 
     constructor (config: ClientConfig, socket: Socket) {
@@ -49,7 +49,7 @@ export function defineQueueClient (pg: typeof import('pg')): QueueClientClass {
 
     /** Only pg's pool calls this, and always with a callback. Its time limit for connecting covers the settings too. */
     override connect (callback?: (...outcome: any[]) => void): any {
-      this.#connect().then(() => callback!(), (error) => {
+      this.#connectWithSettings().then(() => callback!(), (error) => {
         // The pool only forgets a client that has failed, while the server may be waiting for the rest of a handshake.
         this.socket.destroy()
         callback!(error)
@@ -57,12 +57,13 @@ export function defineQueueClient (pg: typeof import('pg')): QueueClientClass {
     }
 
     run (statement: Statement): Promise<QueryResult> {
-      if (!this.isPooled) return this.query(statement.text, statement.values as unknown[])
+      // A direct connection has had the settings since it was opened.
+      if (!this.isBehindPooler) return this.query(statement.text, statement.values as unknown[])
       return this.#runAfter(transactionSettings(limits.statementTimeout), statement)
     }
 
     async runBefore (timeLeft: TimeLeft, statement: Statement): Promise<QueryResult> {
-      if (!this.isPooled) {
+      if (!this.isBehindPooler) {
         const setTimeLimit = `SELECT set_config('statement_timeout', '${serverTimeoutFor(timeLeft)}', true)`
         return this.#runAfter([setTimeLimit], statement)
       }
@@ -76,10 +77,10 @@ export function defineQueueClient (pg: typeof import('pg')): QueueClientClass {
       return this.#runAfter(['COMMIT', ...settings], statement)
     }
 
-    async #connect (): Promise<void> {
+    async #connectWithSettings (): Promise<void> {
       await super.connect()
       const { rowCount } = await this.query(sessionSettings(this.processID))
-      this.isPooled = rowCount === 0
+      this.isBehindPooler = rowCount === 0
     }
 
     /**
@@ -98,7 +99,10 @@ export function defineQueueClient (pg: typeof import('pg')): QueueClientClass {
     /** Several statements cannot share one text if there are values, so this uses pg's interface for custom queries. */
     #pipeline (preamble: string[], text: string, values: unknown[]): Promise<QueryResult> {
       return new Promise((resolve, reject) => {
-        const query = new pg.Query(text, values, (error, result) => error ? reject(error) : resolve(result))
+        const query = new pg.Query(text, values, (error, result) => {
+          if (error) reject(error)
+          else resolve(result)
+        })
         const submitStatement = query.submit.bind(query)
         query.submit = (protocol) => {
           protocol.stream.cork()
@@ -114,10 +118,11 @@ export function defineQueueClient (pg: typeof import('pg')): QueueClientClass {
 
 /** The server commits only at the message Sync, which pg sends after the statement itself. */
 function writeWithoutSync (protocol: Protocol, text: string): void {
-  protocol.parse({ name: '', text, types: [] }, true)
-  protocol.bind({}, true)
-  protocol.describe({ type: 'P' }, true)
-  protocol.execute({}, true)
+  const hasMore = true
+  protocol.parse({ name: '', text, types: [] }, hasMore)
+  protocol.bind({}, hasMore)
+  protocol.describe({ type: 'P' }, hasMore)
+  protocol.execute({}, hasMore)
 }
 
 /** Throws if the deadline has passed, so that nothing is sent for a request that has had its 503. */

@@ -24,7 +24,7 @@ export interface PostgresConfig {
   readonly ignored: string[]
 }
 
-export function configOf (given: ClientConfig): PostgresConfig {
+export function toClientConfig (given: ClientConfig): PostgresConfig {
   // Each is read by its name, because pg hides the password in its own objects from a spread.
   const config: ClientConfig = Object.fromEntries(OBJECT_KEYS.map((key) => [key, Reflect.get(given, key)]))
   const ignored = unknownAmong(Object.keys(given), OBJECT_KEYS)
@@ -51,7 +51,7 @@ function unknownAmong (names: string[], known: string[]): string[] {
 /** A provider's URL often has `sslmode=require`, for which pg would drop the CA that is given beside it. */
 function mergeTls (url: string, given: TlsOptions): TlsOptions | false {
   const { Client } = loadPg()
-  // pg's types say that this is a boolean, but it holds the options that apply.
+  // pg's types say that this is a boolean, but it has the options that apply.
   const fromUrl = new Client({ connectionString: url, ssl: {} }).ssl as boolean | TlsOptions
   if (fromUrl === false) return false
   const base = fromUrl === true ? {} : fromUrl

@@ -1,10 +1,11 @@
 import type { QueryResult } from 'pg'
 import { onDeadline, type TimeLeft } from '../bullmq/deadline'
 import { limits } from '../bullmq/limits'
+import type { BullMq } from '../bullmq/peers'
 import { noAnswerWithin, type Statement } from './client'
-import type { Connection, Pool } from './pool'
+import type { CheckedOutClient, Pool } from './pool'
+import { prepareDatabase, type DatabaseInfo } from './prepare'
 import { MISSING_SCHEMA_CODES } from './schema'
-import { prepareSession, type Session } from './session'
 
 const DEADLOCK = '40P01'
 const READ_ONLY = '25006'
@@ -23,57 +24,61 @@ const WAIT_FOR_CANCELLATION = 500
 /** An error of the server has both. One of the network has no severity. */
 type QueryError = Error & { code?: string, severity?: string }
 
-type Send = (connection: Connection) => Promise<QueryResult>
+type SendStatement = (client: CheckedOutClient) => Promise<QueryResult>
 
 /** Whether the server has cancelled a statement, as it does at the time limit. */
 export function wasCancelled (error: unknown): boolean {
   return (error as QueryError).code === CANCELLED
 }
 
-/** Runs statements on a prepared schema. Each has a time limit that the server knows, and that fails no other. */
+/** Runs statements on a prepared schema. The server cancels each at its own time limit, which fails no other. */
 export class Database {
-  /** Missing until the server has been reached once. */
-  session: Session | undefined
   readonly pool: Pool
-  readonly #bullMq: typeof import('bullmq')
-  #prepared: Promise<Session> | undefined
-  #answeredAt = 0
+  readonly #bullMq: BullMq
+  #prepared: Promise<DatabaseInfo> | undefined
+  #identity: string | undefined
+  #lastAnswerAt = 0
   /** For each statement that is under way, the function that fails it. */
   readonly #pending = new Set<(error: Error) => void>()
 
-  constructor (bullMq: typeof import('bullmq'), pool: Pool) {
+  constructor (bullMq: BullMq, pool: Pool) {
     this.#bullMq = bullMq
     this.pool = pool
   }
 
-  /** After a failure, the next call tries again. */
-  prepare (): Promise<Session> {
+  /** Tells this database from others. It is missing until the server has been reached once. */
+  get identity (): string | undefined {
+    return this.#identity
+  }
+
+  /** Checks the database and migrates it, once. After a failure, the next call tries again. */
+  prepare (): Promise<DatabaseInfo> {
     this.#prepared ??= this.#prepare().catch((error) => {
-      this.forget()
+      this.checkSchemaAgain()
       throw error
     })
     return this.#prepared
   }
 
   /** Has the next statement look at the schema anew. */
-  forget (): void {
+  checkSchemaAgain (): void {
     this.#prepared = undefined
   }
 
   /** Runs a statement for a caller that stops waiting at its own deadline, as a dispatch does. */
   queryBefore (timeLeft: TimeLeft, statement: Statement): Promise<QueryResult> {
-    return this.#runUntilClosed(timeLeft, (connection) => connection.runBefore(timeLeft, statement))
+    return this.#runUntilClosed(timeLeft, (client) => client.runBefore(timeLeft, statement))
   }
 
   /** Runs one of a worker's statements. It has no deadline, so its time limit starts when it has a connection. */
   query (statement: Statement): Promise<QueryResult> {
     const timeLeft = (): number => limits.statementTimeout + limits.answerTimeout
-    return this.#runUntilClosed(timeLeft, (connection) => connection.run(statement))
+    return this.#runUntilClosed(timeLeft, (client) => client.run(statement))
   }
 
   /** If nothing at all has been answered for so long, the idle connections are probably dead too. */
   retireIfSilentFor (ms: number): void {
-    if (performance.now() - this.#answeredAt >= ms) this.pool.retire()
+    if (performance.now() - this.#lastAnswerAt >= ms) this.pool.retire()
   }
 
   close (): void {
@@ -81,8 +86,8 @@ export class Database {
     this.pool.close()
   }
 
-  /** pg's pool never answers those who are waiting for a connection when it ends. */
-  #runUntilClosed (timeLeft: TimeLeft, send: Send): Promise<QueryResult> {
+  /** A close has to fail the statement itself, because pg's pool never answers those who wait for a connection. */
+  #runUntilClosed (timeLeft: TimeLeft, send: SendStatement): Promise<QueryResult> {
     return new Promise((resolve, reject) => {
       this.#pending.add(reject)
       this.#runWithRetries(timeLeft, send, MAX_RETRIES)
@@ -91,58 +96,58 @@ export class Database {
     })
   }
 
-  async #runWithRetries (timeLeft: TimeLeft, send: Send, retries: number): Promise<QueryResult> {
+  async #runWithRetries (timeLeft: TimeLeft, send: SendStatement, retriesLeft: number): Promise<QueryResult> {
     await this.prepare()
     try {
       return await this.#runOnce(timeLeft, send)
     } catch (error) {
       const { code } = error as QueryError
       if (code === READ_ONLY) this.pool.retire()
-      if (MISSING_SCHEMA_CODES.has(code)) this.forget()
-      if (retries === 0 || !RETRIED_CODES.has(code)) throw error
-      return this.#runWithRetries(timeLeft, send, retries - 1)
+      if (MISSING_SCHEMA_CODES.has(code)) this.checkSchemaAgain()
+      const shouldRetry = retriesLeft > 0 && RETRIED_CODES.has(code)
+      if (!shouldRetry) throw error
+      return this.#runWithRetries(timeLeft, send, retriesLeft - 1)
     }
   }
 
   /** The connection stays checked out until the server has answered, so that the pool's size bounds its statements. */
-  async #runOnce (timeLeft: TimeLeft, send: Send): Promise<QueryResult> {
-    const connection = await this.pool.take()
+  async #runOnce (timeLeft: TimeLeft, send: SendStatement): Promise<QueryResult> {
+    const client = await this.pool.take()
     if (timeLeft() === 0) {
-      connection.release()
+      client.release()
       throw new Error('too late')
     }
 
-    const patience = timeLeft() + WAIT_FOR_CANCELLATION
-    const stopWatching = onDeadline(patience, () => {
-      connection.socket.destroy(noAnswerWithin(patience))
-      this.retireIfSilentFor(patience)
+    const maxWait = timeLeft() + WAIT_FOR_CANCELLATION
+    const cancelDeadline = onDeadline(maxWait, () => {
+      client.socket.destroy(noAnswerWithin(maxWait))
+      this.retireIfSilentFor(maxWait)
     })
     try {
-      const result = await send(connection).finally(stopWatching)
-      this.#onAnswered(connection)
+      const result = await send(client).finally(cancelDeadline)
+      this.#onAnswered(client)
       return result
     } catch (error) {
-      const isReusable = (error as QueryError).severity === 'ERROR' && !connection.isInTransaction
-      if (isReusable) this.#onAnswered(connection)
-      else this.pool.destroy(connection)
+      const isReusable = (error as QueryError).severity === 'ERROR' && !client.isInTransaction
+      if (isReusable) this.#onAnswered(client)
+      else this.pool.destroy(client)
       throw error
     }
   }
 
-  #onAnswered (connection: Connection): void {
-    this.#answeredAt = performance.now()
-    connection.release()
+  #onAnswered (client: CheckedOutClient): void {
+    this.#lastAnswerAt = performance.now()
+    client.release()
   }
 
-  async #prepare (): Promise<Session> {
-    const connection = await this.pool.take()
-    try {
-      this.session = await prepareSession(this.#bullMq, connection)
-    } catch (error) {
-      this.pool.destroy(connection)
+  async #prepare (): Promise<DatabaseInfo> {
+    const client = await this.pool.take()
+    const info = await prepareDatabase(this.#bullMq, client).catch((error) => {
+      this.pool.destroy(client)
       throw error
-    }
-    connection.release()
-    return this.session
+    })
+    client.release()
+    this.#identity = info.identity
+    return info
   }
 }

@@ -1,43 +1,45 @@
 import type { KeepJobs, WorkerOptions } from 'bullmq'
-import type { Backend, WorkerLink } from '../bullmq/backend'
+import type { Backend, FinishedState, WorkerLink } from '../bullmq/backend'
+import { toKeepJobs, type RemoveOption } from '../bullmq/retention'
 import { connectThrough } from './adapter'
 import { Backlog } from './backlog'
 import type { Query } from './client'
 import type { Database } from './database'
-import { Listener } from './listener'
+import { Listener, type WakeMethod } from './listener'
 import { Trimmer } from './trimmer'
 
-type Finished = 'completed' | 'failed'
+/** BullMQ takes `true` for "remove the job at once" on PostgreSQL, although the option's type does not say so. */
+const REMOVE_AT_ONCE = true as unknown as KeepJobs
 
-/** A worker's way to PostgreSQL. */
+const READ_ONLY_SETTING = "SELECT current_setting('transaction_read_only') AS read_only"
+
+/** A worker sends its statements through the pool, and keeps one of the pool's connections to listen for jobs. */
 export class PostgresLink implements WorkerLink {
   readonly options: WorkerOptions
   readonly factory: unknown
+  /** The pool connects on demand, so only a check can tell that the server is gone. */
   readonly isUp = true
-  stall: string | undefined
   readonly #backend: Backend
   readonly #database: Database
-  readonly #query: Query
   readonly #listener: Listener
-  readonly #trimmers = new Map<Finished, Trimmer>()
+  readonly #trimmers = new Map<FinishedState, Trimmer>()
+  #hasSentProbe = false
 
   constructor (
     backend: Backend,
     database: Database,
-    mayListen: boolean,
+    wakeMethod: WakeMethod,
     options: Partial<WorkerOptions>,
     onTrouble: (error: Error) => void
   ) {
-    const query: Query = (text, values) => database.query({ text, values })
     this.#backend = backend
     this.#database = database
-    this.#query = query
-    this.#listener = new Listener({ database, queueName: backend.queueName, mayListen, query, onLost: onTrouble })
+    this.#listener = new Listener(database, backend.queueName, wakeMethod, onTrouble)
 
-    const backlog = new Backlog(backend, query)
+    const backlog = new Backlog(backend, this.#query)
     const { connection, factory } = connectThrough(backend.bullMq, {
       query: (text, values) => backlog.run(text, values),
-      ready: () => database.prepare(),
+      waitUntilReady: () => database.prepare(),
       listener: this.#listener
     })
     this.factory = factory
@@ -49,42 +51,41 @@ export class PostgresLink implements WorkerLink {
     }
   }
 
+  get hangSymptom (): string | undefined {
+    return this.#hasSentProbe ? 'delivered no notification' : undefined
+  }
+
   async check (): Promise<void> {
-    this.stall = undefined
-    const { rows: [server] } = await this.#query("SELECT current_setting('transaction_read_only') AS read_only")
+    this.#hasSentProbe = false
+    const { rows: [server] } = await this.#query(READ_ONLY_SETTING)
     if (server.read_only === 'on') throw new Error('the server is read-only, as a standby is')
-    await this.#listener.check(() => { this.stall = 'delivered no notification' })
-    for (const trimmer of this.#trimmers.values()) this.#trim(trimmer)
+
+    await this.#listener.check(() => { this.#hasSentProbe = true })
+    for (const trimmer of this.#trimmers.values()) trimmer.trimIfDue()
   }
 
   reconnect (): void {
     this.#listener.disconnect()
-    // A statement that hangs has a limit of its own, and one that is recording a result may still get through.
+    // Statements that are under way go on. Each has a time limit, and one that records a result may still succeed.
     this.#database.pool.retire()
   }
 
-  onFinished (state: Finished): void {
-    const trimmer = this.#trimmers.get(state)
-    if (trimmer === undefined) return
-    trimmer.onFinished()
-    this.#trim(trimmer)
+  onFinished (state: FinishedState): void {
+    this.#trimmers.get(state)?.onFinished()
   }
 
-  /** The pool stays, because the jobs that jobs dispatch share it. */
+  /** The pool stays open, because the worker's store shares it. */
   disconnect (): void {
     this.#listener.close()
   }
 
-  #trim (trimmer: Trimmer): void {
-    trimmer.trimIfDue()?.catch(this.#backend.onProblem)
-  }
+  readonly #query: Query = (text, values) => this.#database.query({ text, values })
 
-  /** Returns BullMQ's own option. All that is left to it is to remove a job that is not to be kept at all. */
-  #takeOverRetention (state: Finished, given: KeepJobs | number | boolean | undefined): any {
-    const keep: any = typeof given === 'number' ? { count: given } : given
-    const keepsNone = keep === true || keep?.count === 0
-    if (keepsNone) return true
-    if (keep) this.#trimmers.set(state, new Trimmer(state, keep, this.#backend.queueName, this.#query))
+  /** Returns the option for BullMQ, which removes a job only if none is to be kept. A `Trimmer` does the rest. */
+  #takeOverRetention (state: FinishedState, given: RemoveOption): KeepJobs | undefined {
+    const keep = toKeepJobs(given)
+    if (keep?.count === 0) return REMOVE_AT_ONCE
+    if (keep) this.#trimmers.set(state, new Trimmer(this.#backend, this.#query, state, keep))
     return undefined
   }
 }

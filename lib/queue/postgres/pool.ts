@@ -7,10 +7,10 @@ import { defineQueueClient, type QueueClient } from './client'
 import { SCHEMA } from './schema'
 import { clientSettings } from './settings'
 
-/** A client that is checked out. Its generation says whether it was opened before the last `retire`. */
-export type Connection = QueueClient & Pick<PoolClient, 'release'> & { readonly generation: number }
+/** Its generation tells whether it was opened before the last call of `retire`. */
+export type CheckedOutClient = QueueClient & Pick<PoolClient, 'release'> & { readonly generation: number }
 
-/** A pg pool whose sockets are ours, because pg ends a connection only once the server has answered it in full. */
+/** A pool of pg whose sockets can be destroyed. pg itself would wait for the server before it ends a connection. */
 export class Pool {
   readonly #pool: PgPool
   readonly #sockets = new Set<Socket>()
@@ -22,6 +22,7 @@ export class Pool {
     const pg = loadPg()
     const pool = this
 
+    // pg's pool makes its clients from this class.
     class Client extends defineQueueClient(pg) {
       readonly generation = pool.#generation
 
@@ -35,23 +36,25 @@ export class Pool {
     this.#pool.on('error', onError)
   }
 
-  async take (): Promise<Connection> {
+  async take (): Promise<CheckedOutClient> {
     const askedForSchema = this.#asksForSchema
     try {
-      const connection = await this.#pool.connect() as PoolClient & Connection
-      if (connection.generation === this.#generation) return connection
-      this.destroy(connection)
+      const client = await this.#pool.connect() as PoolClient & CheckedOutClient
+      if (client.generation === this.#generation) return client
+      this.destroy(client)
     } catch (error) {
       const isRefusedByPooler = (error as Error).message.startsWith('unsupported startup parameter')
       if (!askedForSchema || !isRefusedByPooler) throw error
       this.#asksForSchema = false
     }
+    // The client was retired, or a pooler has refused it.
     return this.take()
   }
 
-  destroy (connection: Connection): void {
-    connection.release(true)
-    connection.socket.destroy()
+  destroy (client: CheckedOutClient): void {
+    const shouldDiscard = true
+    client.release(shouldDiscard)
+    client.socket.destroy()
   }
 
   /** No connection that is open now is taken again. */
@@ -59,7 +62,7 @@ export class Pool {
     this.#generation++
   }
 
-  /** Also fails whatever is under way. */
+  /** The statements that are under way fail. */
   close (): void {
     this.#pool.end().catch(noop)
     this.retire()

@@ -2,15 +2,15 @@ import type { Queue, Telemetry } from 'bullmq'
 import type { JobRecord, JobState } from '../../../types/queue'
 import type { TimeLeft } from '../bullmq/deadline'
 import { recordOf } from '../bullmq/format'
-import type { Page } from '../jobs/store'
 import { addOne, type Backend, type NewJob, type Producer } from '../bullmq/backend'
-import { openQueue } from './adapter'
-import { AddStatements } from './add-statement'
+import type { Page } from '../jobs/store'
+import type { AppTransaction } from '../jobs/transaction-option'
+import { createQueue } from './adapter'
+import { AddStatementBuilder } from './add-statement'
 import { noAnswerWithin, type Query } from './client'
 import { wasCancelled, type Database } from './database'
 import * as sql from './producer-sql'
 import { TransactionWriter } from './transaction'
-import type { AppTransaction } from '../jobs/transaction-option'
 
 const STORED_STATES: Record<JobState, string[]> = {
   waiting: ['waiting', 'delayed', 'waiting-children'],
@@ -24,21 +24,27 @@ export class PostgresProducer implements Producer {
   readonly width: number
   readonly #backend: Backend
   readonly #database: Database
-  readonly #limit: number
+  readonly #enqueueTimeout: number
   readonly #telemetry: Telemetry | undefined
-  /** Each call has a queue of its own, so that BullMQ's statements get the deadline of that call. */
+  /** Each call of `use` has a queue of its own, whose statements go through a function that knows its deadline. */
   readonly #queries = new WeakMap<Queue, Query>()
-  readonly #statements: AddStatements
+  readonly #statementBuilder: AddStatementBuilder
   readonly #transactionWriter: TransactionWriter
 
-  constructor (backend: Backend, database: Database, width: number, limit: number, telemetry: Telemetry | undefined) {
-    this.width = width
+  constructor (
+    backend: Backend,
+    database: Database,
+    poolSize: number,
+    enqueueTimeout: number,
+    telemetry: Telemetry | undefined
+  ) {
+    this.width = poolSize
     this.#backend = backend
     this.#database = database
-    this.#limit = limit
+    this.#enqueueTimeout = enqueueTimeout
     this.#telemetry = telemetry
-    this.#statements = new AddStatements(backend, telemetry)
-    this.#transactionWriter = new TransactionWriter(backend, database, this.#statements, limit)
+    this.#statementBuilder = new AddStatementBuilder(backend, telemetry)
+    this.#transactionWriter = new TransactionWriter(backend, database, this.#statementBuilder, enqueueTimeout)
     database.prepare().catch(backend.onProblem)
   }
 
@@ -47,15 +53,15 @@ export class PostgresProducer implements Producer {
       this.#backend.onProblem(error)
       throw error
     })
-    const result = await fn(this.#openQueue(timeLeft))
+    const result = await fn(this.#queueWithDeadline(timeLeft))
     this.#backend.onConnected()
     return result
   }
 
   /** BullMQ's `addBulk` needs the right to make a temporary table, so several jobs go in a statement of our own. */
   async add (queue: Queue, jobs: NewJob[]): Promise<unknown> {
-    const together = jobs.length > 1 ? await this.#statements.for(jobs) : undefined
-    if (together !== undefined) return this.#queries.get(queue)!(together.text, together.values)
+    const statement = jobs.length > 1 ? await this.#statementBuilder.build(jobs) : undefined
+    if (statement !== undefined) return this.#queries.get(queue)!(statement.text, statement.values)
     for (const job of jobs) await addOne(queue, job)
   }
 
@@ -102,17 +108,19 @@ export class PostgresProducer implements Producer {
 
   /** Statements that are under way go on, because each has a deadline of its own. */
   reset (): void {
-    this.#database.retireIfSilentFor(this.#limit)
+    this.#database.retireIfSilentFor(this.#enqueueTimeout)
   }
 
+  /** The backend closes the pool. */
   async close (): Promise<void> {}
 
-  #openQueue (timeLeft: TimeLeft): Queue {
+  #queueWithDeadline (timeLeft: TimeLeft): Queue {
     const query: Query = (text, values) => this.#database.queryBefore(timeLeft, { text, values }).catch((error) => {
       // The server gives up just before the caller would, and it is the same failure.
-      throw wasCancelled(error) ? Object.assign(noAnswerWithin(this.#limit), { code: error.code }) : error
+      if (wasCancelled(error)) throw Object.assign(noAnswerWithin(this.#enqueueTimeout), { code: error.code })
+      throw error
     })
-    const queue = openQueue(this.#backend, query, this.#telemetry)
+    const queue = createQueue(this.#backend, query, this.#telemetry)
     this.#queries.set(queue, query)
     return queue
   }

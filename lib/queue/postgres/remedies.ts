@@ -42,5 +42,6 @@ const remedies: ReadonlyArray<[RegExp, string]> = [
 /** Returns the message with its remedy, if one is known and is not there yet. */
 export function withRemedy (message: string): string {
   const remedy = remedies.find(([pattern]) => pattern.test(message))?.[1]
-  return remedy === undefined || message.endsWith(remedy) ? message : `${message}. ${remedy}`
+  if (remedy === undefined || message.endsWith(remedy)) return message
+  return `${message}. ${remedy}`
 }

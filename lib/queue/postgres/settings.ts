@@ -38,7 +38,8 @@ function serverSettings (statementTimeout: number): Record<string, string | numb
 /** A statement that applies the settings which this version of PostgreSQL has. It ends in its WHERE clause. */
 function applySettings (scope: 'session' | 'transaction', statementTimeout: number): string {
   const rows = Object.entries(serverSettings(statementTimeout)).map(([name, value]) => `('${name}', '${value}')`)
-  return `SELECT set_config(name, value, ${scope === 'transaction'})
+  const isLocal = scope === 'transaction'
+  return `SELECT set_config(name, value, ${isLocal})
     FROM (VALUES ${rows.join(', ')}) AS setting (name, value)
     WHERE current_setting(name, true) IS NOT NULL`
 }
@@ -49,7 +50,8 @@ function applySettings (scope: 'session' | 'transaction', statementTimeout: numb
  */
 export function sessionSettings (processId: number): string {
   return `${applySettings('session', limits.statementTimeout)}
-    AND pg_backend_pid() = ${processId} AND current_setting('search_path') = '${SCHEMA}'`
+    AND pg_backend_pid() = ${processId}
+    AND current_setting('search_path') = '${SCHEMA}'`
 }
 
 /** Applies the settings until the transaction ends, so that they do not reach a pooler's other clients. */
@@ -63,7 +65,7 @@ export function beginWithSettings (statementTimeout: number): string {
   return ['BEGIN', ...transactionSettings(statementTimeout)].join('; ')
 }
 
-/** By the id of a type, for those that the queue does not read as text. */
+/** The parsers of the types that the queue does not read as text, by the id of the type. */
 const parsers = new Map<number, (text: string) => unknown>([
   [16, (text) => text === 't'], // boolean
   [21, Number], // smallint

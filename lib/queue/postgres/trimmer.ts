@@ -1,80 +1,102 @@
 import type { KeepJobs } from 'bullmq'
+import type { Backend, FinishedState } from '../bullmq/backend'
 import type { Query } from './client'
 import { SCHEMA } from './schema'
 
-const BATCH = 1_000
+const DELETE_BATCH_SIZE = 1_000
 
-/** Old jobs go also while few others finish. */
-const AGE_INTERVAL = 60_000
+/** The longest time between two trims, so that old jobs also go while few others finish. */
+const TRIM_INTERVAL = 60_000
 
-/** Finding the edge of `count` reads that many index entries, so it is done once for this share of them. */
-const SLACK = 0.1
+/** Finding the oldest job to keep reads `count` index entries, so the jobs may first exceed `count` by this share. */
+const ALLOWED_EXCESS = 0.1
 
-const EDGE = `SELECT finished_at_ms AS edge FROM ${SCHEMA}.job
-  WHERE queue = $1 AND state = $2 ORDER BY finished_at_ms DESC OFFSET $3 LIMIT 1`
+const FIND_OLDEST_TO_KEEP = `
+  SELECT finished_at_ms
+  FROM ${SCHEMA}.job
+  WHERE queue = $1 AND state = $2
+  ORDER BY finished_at_ms DESC
+  OFFSET $3
+  LIMIT 1`
 
-const DELETE = `DELETE FROM ${SCHEMA}.job WHERE ctid = ANY (ARRAY (
-  SELECT ctid FROM ${SCHEMA}.job WHERE queue = $1 AND state = $2 AND finished_at_ms < $3
-  ORDER BY finished_at_ms LIMIT ${BATCH} FOR UPDATE SKIP LOCKED))`
+const DELETE_BATCH = `
+  DELETE FROM ${SCHEMA}.job
+  WHERE ctid = ANY (ARRAY (
+    SELECT ctid
+    FROM ${SCHEMA}.job
+    WHERE queue = $1 AND state = $2 AND finished_at_ms < $3
+    ORDER BY finished_at_ms
+    LIMIT ${DELETE_BATCH_SIZE}
+    FOR UPDATE SKIP LOCKED
+  ))`
 
 /**
- * Keeps the completed or the failed jobs near their bounds. BullMQ would do that in each job's own
- * transaction, at a cost that grows with `count`, and there it deadlocks with the promotion of delayed jobs.
+ * Deletes the completed or the failed jobs that are too many or too old.
+ *
+ * BullMQ would do that in each job's own transaction. There it costs more the more jobs are kept,
+ * and it deadlocks with the promotion of delayed jobs.
  */
 export class Trimmer {
-  readonly #state: string
-  readonly #queueName: string
+  readonly #backend: Backend
   readonly #query: Query
-  readonly #count: number
-  readonly #age: number
-  /** The jobs that have finished since the edge was last found. At first that is not known. */
-  #finished = Infinity
-  #nextByAge = 0
-  #running: Promise<void> | undefined
+  readonly #state: FinishedState
+  readonly #maxCount: number
+  /** In milliseconds. */
+  readonly #maxAge: number
+  /** At the start, any number of jobs may have finished since some worker last trimmed by count. */
+  #finishedSinceTrim = Infinity
+  #nextTrimAt = 0
+  #isTrimming = false
 
-  constructor (state: 'completed' | 'failed', keep: KeepJobs, queueName: string, query: Query) {
-    const { count = -1, age = -1 } = keep as { count?: number, age?: number }
-    this.#state = state
-    this.#queueName = queueName
+  constructor (backend: Backend, query: Query, state: FinishedState, keep: KeepJobs) {
+    const { count = -1, age = -1 }: { count?: number, age?: number } = keep
+    this.#backend = backend
     this.#query = query
-    // As for BullMQ, a negative bound is none.
-    this.#count = count < 0 ? Infinity : count
-    this.#age = age < 0 ? Infinity : age * 1_000
+    this.#state = state
+    // As in BullMQ, a negative number means that there is no limit.
+    this.#maxCount = count < 0 ? Infinity : count
+    this.#maxAge = age < 0 ? Infinity : age * 1_000
   }
 
   onFinished (): void {
-    this.#finished++
+    this.#finishedSinceTrim++
+    this.trimIfDue()
   }
 
-  /** Returns a promise only if it has begun to trim. */
-  trimIfDue (): Promise<void> | undefined {
-    const isDue = this.#isCountDue || Date.now() >= this.#nextByAge
-    if (!isDue || this.#running !== undefined) return undefined
-    this.#running = this.#trim().finally(() => { this.#running = undefined })
-    return this.#running
+  trimIfDue (): void {
+    const isDue = this.#mayHaveTooMany || Date.now() >= this.#nextTrimAt
+    if (!isDue || this.#isTrimming) return
+    this.#isTrimming = true
+    this.#trim()
+      .finally(() => { this.#isTrimming = false })
+      .catch(this.#backend.onProblem)
   }
 
-  get #isCountDue (): boolean {
-    return this.#finished > this.#count * SLACK
+  get #mayHaveTooMany (): boolean {
+    return this.#finishedSinceTrim > this.#maxCount * ALLOWED_EXCESS
   }
 
+  /** It goes round again if many more jobs have finished meanwhile. */
   async #trim (): Promise<void> {
     do {
-      let before = Math.max(Math.floor(Date.now() - this.#age), 0)
-      this.#nextByAge = Date.now() + AGE_INTERVAL
-      if (this.#isCountDue) {
-        this.#finished = 0
-        const { rows } = await this.#query(EDGE, [this.#queueName, this.#state, this.#count - 1])
-        before = Math.max(before, Number(rows[0]?.edge ?? 0))
-      }
-      await this.#deleteFinishedBefore(before)
-    } while (this.#isCountDue)
+      this.#nextTrimAt = Date.now() + TRIM_INTERVAL
+      const cutoffByAge = Math.floor(Date.now() - this.#maxAge)
+      const cutoffByCount = this.#mayHaveTooMany ? await this.#findCutoffByCount() : 0
+      await this.#deleteFinishedBefore(Math.max(cutoffByAge, cutoffByCount))
+    } while (this.#mayHaveTooMany)
   }
 
-  async #deleteFinishedBefore (time: number): Promise<void> {
-    let result
-    do {
-      result = await this.#query(DELETE, [this.#queueName, this.#state, time])
-    } while (result.rowCount === BATCH)
+  /** When the oldest job that is to be kept finished, or 0 if there are fewer jobs than may be kept. */
+  async #findCutoffByCount (): Promise<number> {
+    this.#finishedSinceTrim = 0
+    const { rows } = await this.#query(FIND_OLDEST_TO_KEEP, [this.#backend.queueName, this.#state, this.#maxCount - 1])
+    return Number(rows[0]?.finished_at_ms ?? 0)
+  }
+
+  async #deleteFinishedBefore (cutoff: number): Promise<void> {
+    while (true) {
+      const { rowCount } = await this.#query(DELETE_BATCH, [this.#backend.queueName, this.#state, cutoff])
+      if (rowCount !== DELETE_BATCH_SIZE) return
+    }
   }
 }

@@ -71,7 +71,7 @@ export class Supervisor {
     const { name, problem } = this.#backend
     const isKnownOutage = !this.#link.isUp && problem !== undefined
     if (isKnownOutage) return problem
-    const symptom = this.#link.stall ?? 'did not answer'
+    const symptom = this.#link.hangSymptom ?? 'did not answer'
     return new Error(`${name} ${symptom} within ${limits.answerTimeout} ms, so the worker connects anew`)
   }
 }

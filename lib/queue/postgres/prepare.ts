@@ -1,4 +1,5 @@
 import { limits } from '../bullmq/limits'
+import type { BullMq } from '../bullmq/peers'
 import { answerWithin, type Query, type QueueClient } from './client'
 import { IDENTITY } from './schema'
 import { beginWithSettings } from './settings'
@@ -8,28 +9,25 @@ const MIGRATION_TIMEOUT = 600_000
 /** A migration that waits for a backup makes every other client wait behind it, so it gives way. */
 const LOCK_TIMEOUT = 2_000
 
-/** SQL_ASCII stores the bytes of UTF-8 as they come. Any other encoding lacks characters that a job may hold. */
+/** SQL_ASCII stores the bytes of UTF-8 as they come. Any other encoding lacks characters that a job may contain. */
 const USABLE_ENCODINGS = ['UTF8', 'SQL_ASCII']
 
-export interface Session {
+export interface DatabaseInfo {
   /** Whether the connections lead through a pooler such as PgBouncer. */
-  readonly isPooled: boolean
+  readonly isBehindPooler: boolean
+  /** Tells this database from others that have the schema. */
   readonly identity: string
 }
 
-/** Checks that the database can hold the queue, and changes the schema only if that is missing or behind. */
-export async function prepareSession (bullMq: typeof import('bullmq'), client: QueueClient): Promise<Session> {
+/** Checks that the database is fit for the queue, and changes the schema only if that is missing or behind. */
+export async function prepareDatabase (bullMq: BullMq, client: QueueClient): Promise<DatabaseInfo> {
   const read: Query = (text, values) => answerWithin(limits.answerTimeout, client, client.run({ text, values }))
 
   await checkEncoding(read)
-  const version = await bullMq.assertSchemaCompatibility({ query: read }).catch((error) => {
-    if (error instanceof bullMq.SchemaMigrationRequiredError) return 0
-    throw error
-  })
-  if (version < bullMq.LATEST_SCHEMA_VERSION) await migrate(bullMq, client)
+  if (await needsMigration(bullMq, read)) await migrateSchema(bullMq, client)
 
   const { rows: [{ identity }] } = await read(`SELECT ${IDENTITY} AS identity`)
-  return { isPooled: client.isPooled, identity }
+  return { isBehindPooler: client.isBehindPooler, identity }
 }
 
 async function checkEncoding (read: Query): Promise<void> {
@@ -39,15 +37,26 @@ async function checkEncoding (read: Query): Promise<void> {
     "Point the option 'connection' at one that was made with CREATE DATABASE ... ENCODING 'UTF8' TEMPLATE template0.")
 }
 
+async function needsMigration (bullMq: BullMq, read: Query): Promise<boolean> {
+  try {
+    const version = await bullMq.assertSchemaCompatibility({ query: read })
+    return version < bullMq.LATEST_SCHEMA_VERSION
+  } catch (error) {
+    if (error instanceof bullMq.SchemaMigrationRequiredError) return true
+    throw error
+  }
+}
+
 /** Runs BullMQ's migrations, with the queue's own settings in their transaction. */
-async function migrate (bullMq: typeof import('bullmq'), client: QueueClient): Promise<void> {
+async function migrateSchema (bullMq: BullMq, client: QueueClient): Promise<void> {
   const send: Query = (text, values) => answerWithin(MIGRATION_TIMEOUT, client, client.query(text, values as unknown[]))
 
   const query: Query = async (text, values) => {
     if (text === 'BEGIN') return send(beginWithSettings(MIGRATION_TIMEOUT))
     const result = await send(text, values)
     // The limit starts only here, because the wait for another process that is migrating harms nobody.
-    if (text.startsWith('SELECT pg_advisory_xact_lock')) await send(`SET LOCAL lock_timeout = ${LOCK_TIMEOUT}`)
+    const hasMigrationLock = text.startsWith('SELECT pg_advisory_xact_lock')
+    if (hasMigrationLock) await send(`SET LOCAL lock_timeout = ${LOCK_TIMEOUT}`)
     return result
   }
   await bullMq.runMigrations({ query })
