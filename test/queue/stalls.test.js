@@ -232,8 +232,8 @@ test('on PostgreSQL, a retry that the server never got is an error, not a missin
 test('failures that come together replace the connections once, and outdate the check under way', {}, async (t) => {
   const events = []
   const backend = { onProblem: ({ message }) => events.push(message) }
-  const link = { check: async () => {}, reconnect: () => events.push('reconnect') }
-  const supervisor = new Supervisor(backend, link)
+  const connections = { check: async () => {}, reconnect: () => events.push('reconnect') }
+  const supervisor = new Supervisor(backend, connections)
 
   supervisor.onFailure(new Error('first'))
   supervisor.onFailure(new Error('second'))

@@ -2,7 +2,8 @@
 
 const { test } = require('tap')
 const { Crashed } = require('../../dist/lib/queue/jobs/errors')
-const { decode, recordOf } = require('../../dist/lib/queue/bullmq/format')
+const { decode } = require('../../dist/lib/queue/bullmq/format')
+const { recordOf } = require('../../dist/lib/queue/bullmq/record')
 
 const earlierReason = 'The worker died or lost its lock in this job 2 times, which has used up its attempts. ' +
   'Find out whether the job itself ends or blocks the process.'

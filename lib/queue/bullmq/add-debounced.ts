@@ -1,5 +1,5 @@
 import type { JobsOptions, Queue } from 'bullmq'
-import type { NewJob, Producer } from './backend'
+import type { NewJob, Producer } from './producer'
 import type { DebounceStamp } from './format'
 import { DebounceKey, type UnfinishedJob } from './debounce-key'
 

@@ -1,5 +1,5 @@
 import type { Job as BullJob, Queue } from 'bullmq'
-import type { Producer } from './backend'
+import type { Producer } from './producer'
 import { debounceStampOf } from './format'
 
 // Debouncing follows three rules on every store. debounced.ts has them for the jobs in this process.

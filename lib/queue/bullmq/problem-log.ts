@@ -1,5 +1,6 @@
+import type { FastifyBaseLogger } from 'fastify'
 import type { Logger } from '../../../types/core'
-import { logProblem, type ReportSource } from '../../add-on'
+import { logProblem } from '../../add-on'
 import { limits } from './limits'
 
 /** No more kinds of error than this are logged between two reminders, however their messages vary. */
@@ -26,7 +27,9 @@ export class ProblemLog {
 
   report (serverName: string, err: Error): void {
     const now = performance.now()
-    if (now >= this.#remindAt || now >= this.#recoveredAt) {
+    const isReminderDue = now >= this.#remindAt
+    const isNewOutage = now >= this.#recoveredAt
+    if (isReminderDue || isNewOutage) {
       this.#loggedKinds.clear()
       this.#remindAt = now + limits.reminderInterval
       this.#recoveredAt = Infinity
@@ -36,7 +39,7 @@ export class ProblemLog {
     if (this.#loggedKinds.has(kind) || this.#loggedKinds.size === MAX_KINDS) return
     this.#loggedKinds.add(kind)
     this.#isLastLineAnError = true
-    logProblem({ log: this.#log } as ReportSource, 'error', { err }, `fastify-defer: ${serverName} error`)
+    logProblem({ log: this.#log as FastifyBaseLogger }, 'error', { err }, `fastify-defer: ${serverName} error`)
   }
 
   /** A server that keeps coming and going has one lasting fault, so a recovery counts only once it has lasted. */

@@ -6,9 +6,11 @@ import { toInspectedJob } from '../jobs/inspection'
 import type { Job } from '../jobs/job'
 import type { Origin, Page, Store } from '../jobs/store'
 import { addDebounced } from './add-debounced'
-import { isRefusal, type Backend, type NewJob, type Producer } from './backend'
+import { isRefusal, type Backend } from './backend'
 import { within, type TimeLeft } from './deadline'
-import { encode, payloadOf, recordOf, toStoredId } from './format'
+import { encode, payloadOf, toStoredId } from './format'
+import type { NewJob, Producer } from './producer'
+import { recordOf } from './record'
 import { WriteBatcher } from './write-batcher'
 
 /** Up to this many jobs of one request go in one write, under one deadline. */
@@ -55,7 +57,7 @@ export class BullMqStore implements Store {
 
   add (job: Job, origin: Origin): Promise<unknown> {
     if (this.#isClosed) return this.#refuse(new Error('the app has closed'))
-    this.#batcher ??= new WriteBatcher(this.connect().width, (jobs, readyAt) => this.#write(jobs, readyAt))
+    this.#batcher ??= new WriteBatcher(this.connect().concurrency, (jobs, readyAt) => this.#write(jobs, readyAt))
 
     const newJob = this.#encode(job, origin)
     if (job.debounce === undefined) return this.#batcher.add(origin, newJob, MAX_BATCH_SIZE)
@@ -175,7 +177,7 @@ export class BullMqStore implements Store {
     }
 
     const onLate = (): Error => {
-      if (wasSent) producer.reset()
+      if (wasSent) producer.onTimeout()
       return this.#timeoutError()
     }
 
@@ -195,7 +197,7 @@ export class BullMqStore implements Store {
   }
 
   #encode (job: Job, origin: Origin): NewJob {
-    const { name, data, opts, stamp } = encode(job, origin.reqId, this.#backend.keepsJsonAsText)
+    const { name, data, opts, stamp } = encode(job, origin.reqId, this.#backend.payloadForm)
     // Jobs are sent later, and each one's span belongs to the trace of its own request.
     const inContext = this.#telemetry === undefined ? inPresentContext : AsyncLocalStorage.snapshot()
     return { name, data, opts, stamp, inContext }

@@ -1,5 +1,6 @@
 import type { Queue, Telemetry } from 'bullmq'
-import { addOne, type Backend, type NewJob } from '../bullmq/backend'
+import type { Backend } from '../bullmq/backend'
+import { addOne, type NewJob } from '../bullmq/producer'
 import { createQueue } from './adapter'
 import type { Query } from './client'
 import { SCHEMA } from './schema'

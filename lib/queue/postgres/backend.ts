@@ -2,11 +2,12 @@ import type { Telemetry, WorkerOptions } from 'bullmq'
 import type { ClientConfig } from 'pg'
 import type { Logger } from '../../../types/core'
 import { quote } from '../../support/validate'
-import { Backend, type Producer, type WorkerLink } from '../bullmq/backend'
+import { Backend, type WorkerConnections } from '../bullmq/backend'
+import type { Producer } from '../bullmq/producer'
 import { loadPg } from '../bullmq/peers'
 import { toClientConfig } from './config'
 import { Database } from './database'
-import { PostgresLink } from './link'
+import { PostgresWorkerConnections } from './worker-connections'
 import { Pool } from './pool'
 import { PostgresProducer } from './producer'
 import { withRemedy } from './remedies'
@@ -15,7 +16,7 @@ import { SCHEMA } from './schema'
 /** Has the one pool that a queue's producer and worker share, and adds remedies to the server's errors. */
 export class PostgresBackend extends Backend {
   readonly name = 'PostgreSQL'
-  readonly keepsJsonAsText = true
+  readonly payloadForm = 'text'
   readonly queueName: string
   protected readonly password: string | undefined
   protected readonly noise = undefined
@@ -40,10 +41,10 @@ export class PostgresBackend extends Backend {
     return new PostgresProducer(this, this.#database, this.#poolSize, enqueueTimeout, telemetry)
   }
 
-  openWorkerLink (options: Partial<WorkerOptions>, onTrouble: (error: Error) => void): WorkerLink {
+  openWorkerConnections (options: Partial<WorkerOptions>, onTrouble: (error: Error) => void): WorkerConnections {
     const hasConnectionToSpare = this.#poolSize > 1
     const wakeMethod = hasConnectionToSpare ? 'listen' : 'poll'
-    return new PostgresLink(this, this.#database, wakeMethod, options, onTrouble)
+    return new PostgresWorkerConnections(this, this.#database, wakeMethod, options, onTrouble)
   }
 
   override async migrate (): Promise<void> {

@@ -1,8 +1,9 @@
 import type { Queue, Telemetry } from 'bullmq'
 import type { JobRecord, JobState } from '../../../types/queue'
 import type { TimeLeft } from '../bullmq/deadline'
-import { recordOf } from '../bullmq/format'
-import { addOne, type Backend, type NewJob, type Producer } from '../bullmq/backend'
+import { recordOf } from '../bullmq/record'
+import type { Backend } from '../bullmq/backend'
+import { addOne, type NewJob, type Producer } from '../bullmq/producer'
 import type { Page } from '../jobs/store'
 import type { AppTransaction } from '../jobs/transaction-option'
 import { createQueue } from './adapter'
@@ -21,7 +22,7 @@ const STORED_STATES: Record<JobState, string[]> = {
 
 /** Stores jobs on PostgreSQL, and reads and changes those that are stored. */
 export class PostgresProducer implements Producer {
-  readonly width: number
+  readonly concurrency: number
   readonly #backend: Backend
   readonly #database: Database
   readonly #enqueueTimeout: number
@@ -38,7 +39,7 @@ export class PostgresProducer implements Producer {
     enqueueTimeout: number,
     telemetry: Telemetry | undefined
   ) {
-    this.width = poolSize
+    this.concurrency = poolSize
     this.#backend = backend
     this.#database = database
     this.#enqueueTimeout = enqueueTimeout
@@ -107,7 +108,7 @@ export class PostgresProducer implements Producer {
   }
 
   /** Statements that are under way go on, because each has a deadline of its own. */
-  reset (): void {
+  onTimeout (): void {
     this.#database.retireIfSilentFor(this.#enqueueTimeout)
   }
 

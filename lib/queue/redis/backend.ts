@@ -2,12 +2,13 @@ import type { Telemetry, WorkerOptions } from 'bullmq'
 import type { RedisOptions } from 'ioredis'
 import type { Logger } from '../../../types/core'
 import { noop } from '../../support/async'
-import { Backend, type Producer, type WorkerLink } from '../bullmq/backend'
+import { Backend, type WorkerConnections } from '../bullmq/backend'
+import type { Producer } from '../bullmq/producer'
 import { onDeadline } from '../bullmq/deadline'
 import { limits } from '../bullmq/limits'
 import { loadIoredis } from '../bullmq/peers'
 import { dropConnection, isCluster, isReadOnlyError, isReady, type RedisClient } from './client'
-import { RedisLink } from './link'
+import { RedisWorkerConnections } from './worker-connections'
 import { askSafely, createClient, givenOptions, type Purpose, type RedisTarget } from './options'
 import { RedisProducer } from './producer'
 
@@ -23,7 +24,7 @@ const FULL_MESSAGE = `${OUT_OF_MEMORY}: Redis is full, so jobs can be neither st
 /** Makes the queue's own clients of Redis, and logs their errors. */
 export class RedisBackend extends Backend {
   readonly name = 'Redis'
-  readonly keepsJsonAsText = false
+  readonly payloadForm = 'value'
   readonly queueName: string
   protected readonly password: RedisOptions['password']
   /**
@@ -61,15 +62,16 @@ export class RedisBackend extends Backend {
     return new RedisProducer(client, queue, this)
   }
 
-  openWorkerLink (
+  openWorkerConnections (
     given: Partial<WorkerOptions>,
     onTrouble: (error: Error) => void,
     lastFailure: Error | undefined
-  ): WorkerLink {
+  ): WorkerConnections {
     // The version check needs INFO. Without it BullMQ takes Redis to be old, and times delays only to the second.
     const isInfoForbidden = lastFailure?.message.includes('NOPERM') === true
     const options = isInfoForbidden ? { ...given, skipVersionCheck: true } : given
-    return new RedisLink(this.#connect('worker', onTrouble), (copy) => this.#monitor(copy), this.queueName, options)
+    const client = this.#connect('worker', onTrouble)
+    return new RedisWorkerConnections(client, (copy) => this.#monitor(copy), this.queueName, options)
   }
 
   override redact (error: Error & { lastNodeError?: Error }): Error {

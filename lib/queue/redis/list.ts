@@ -1,6 +1,6 @@
 import type { JobType, Queue } from 'bullmq'
 import type { JobRecord, JobState } from '../../../types/queue'
-import { recordOf } from '../bullmq/format'
+import { recordOf } from '../bullmq/record'
 import type { Page } from '../jobs/store'
 import type { RedisClient } from './client'
 

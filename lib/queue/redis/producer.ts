@@ -2,7 +2,8 @@ import type { Queue } from 'bullmq'
 import type { Redis } from 'ioredis'
 import type { JobRecord } from '../../../types/queue'
 import { nextMicrotask } from '../../support/async'
-import { addOne, type Backend, type NewJob, type Producer } from '../bullmq/backend'
+import type { Backend } from '../bullmq/backend'
+import { addOne, type NewJob, type Producer } from '../bullmq/producer'
 import type { Page } from '../jobs/store'
 import { dropConnection, endForGood, isReadOnlyError, isReady, reviveIfEnded, type RedisClient } from './client'
 import { listJobs } from './list'
@@ -32,7 +33,7 @@ const SCORES_PER_MILLISECOND = 0x1000
 
 /** Stores and reads jobs over one connection to Redis. */
 export class RedisProducer implements Producer {
-  readonly width = 512
+  readonly concurrency = 512
   readonly #client: RedisClient
   readonly #queue: Queue
   readonly #backend: Backend
@@ -104,7 +105,7 @@ export class RedisProducer implements Producer {
   }
 
   /** Answers come in order, so every later one on this connection would be late too. */
-  reset (): void {
+  onTimeout (): void {
     // When many commands are late together, only the first finds the client ready.
     if (isReady(this.#client)) dropConnection(this.#client)
   }

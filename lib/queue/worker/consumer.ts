@@ -1,7 +1,7 @@
-import type { Job as StoredJob, WorkerOptions } from 'bullmq'
+import type { Job as BullJob, WorkerOptions } from 'bullmq'
 import { atMost, noop } from '../../support/async'
 import { InvalidOption } from '../../support/errors'
-import type { Backend, WorkerLink } from '../bullmq/backend'
+import type { Backend, WorkerConnections } from '../bullmq/backend'
 import { within } from '../bullmq/deadline'
 import { limits } from '../bullmq/limits'
 import { defineGuardedWorker, pauseBeforeRetry, type GuardedWorker, type GuardedWorkerClass } from './guarded-worker'
@@ -11,11 +11,11 @@ import { Supervisor } from './supervisor'
 export const FLUSH_TIMEOUT = 500
 
 export interface ConsumerOwner {
-  process (job: StoredJob, token: string | undefined): Promise<unknown>
+  process (job: BullJob, token: string | undefined): Promise<unknown>
   /** An attempt's success has been recorded. */
-  onCompleted (job: StoredJob): void
+  onCompleted (job: BullJob): void
   /** An attempt's failure has been recorded. */
-  onFailed (job: StoredJob, error: Error): void
+  onFailed (job: BullJob, error: Error): void
   /** Called every few seconds, when the connections have passed a check. */
   onChecked (): void
 }
@@ -26,7 +26,7 @@ export class Consumer {
   readonly #options: Partial<WorkerOptions>
   readonly #owner: ConsumerOwner
   readonly #Worker: GuardedWorkerClass
-  #link!: WorkerLink
+  #connections!: WorkerConnections
   #worker!: GuardedWorker
   /** There is none until the worker has started. */
   #supervisor: Supervisor | undefined
@@ -49,7 +49,7 @@ export class Consumer {
   }
 
   get isHealthy (): boolean {
-    const isConnected = this.#supervisor?.hasPassed === true && this.#link.isUp
+    const isConnected = this.#supervisor?.hasPassed === true && this.#connections.isUp
     return !this.#isStopped && isConnected && this.#worker.isWorking
   }
 
@@ -72,28 +72,28 @@ export class Consumer {
     const backend = this.#backend
     const owner = this.#owner
     const onTrouble = (error: Error): void => this.#supervisor?.onFailure(error)
-    const link = backend.openWorkerLink(this.#options, onTrouble, lastFailure)
-    this.#link = link
+    const connections = backend.openWorkerConnections(this.#options, onTrouble, lastFailure)
+    this.#connections = connections
 
     try {
-      this.#worker = new this.#Worker(link, {
+      this.#worker = new this.#Worker(connections, {
         process: (job, token) => owner.process(job, token),
         onFailed: (job, error) => owner.onFailed(job, error),
         onRecovered: () => backend.onConnected()
       })
     } catch (error) {
-      link.disconnect()
+      connections.disconnect()
       throw new InvalidOption(`createWorker(): BullMQ refused option 'workerOptions': ${(error as Error).message}.`)
     }
 
     this.#worker.on('error', backend.onProblem)
     this.#worker.on('completed', (job) => {
-      link.onFinished?.('completed')
+      connections.onFinished?.('completed')
       owner.onCompleted(job)
     })
     this.#worker.on('failed', (job, error) => {
       const wasLastAttempt = job!.finishedOn !== undefined
-      if (wasLastAttempt) link.onFinished?.('failed')
+      if (wasLastAttempt) connections.onFinished?.('failed')
       owner.onFailed(job!, error)
     })
   }
@@ -101,7 +101,7 @@ export class Consumer {
   async #run (): Promise<void> {
     await this.#startWhenUp()
     if (this.#isStopped) return
-    this.#supervisor = new Supervisor(this.#backend, this.#link, () => {
+    this.#supervisor = new Supervisor(this.#backend, this.#connections, () => {
       this.#backend.onConnected()
       this.#owner.onChecked()
     })
@@ -135,7 +135,7 @@ export class Consumer {
     await atMost(FLUSH_TIMEOUT, this.#worker.close(true))
     // On PostgreSQL, a forced close leaves the timer of the worker's wait running.
     // That would keep the process alive for up to an hour.
-    if (this.#link.factory !== undefined) await this.#worker.getBackend().disconnectBlocking()
-    this.#link.disconnect()
+    if (this.#connections.factory !== undefined) await this.#worker.getBackend().disconnectBlocking()
+    this.#connections.disconnect()
   }
 }

@@ -1,6 +1,6 @@
 import type { Job as BullJob, Queue } from 'bullmq'
 import { noop } from '../../support/async'
-import type { Producer } from '../bullmq/backend'
+import type { Producer } from '../bullmq/producer'
 import { debounceStampOf, type DebounceStamp } from '../bullmq/format'
 import { limits } from '../bullmq/limits'
 import type { BullMqStore } from '../bullmq/store'

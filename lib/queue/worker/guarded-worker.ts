@@ -1,14 +1,14 @@
-import type { Job as StoredJob, Processor, Worker as BullWorker } from 'bullmq'
+import type { Job as BullJob, Processor, Worker as BullWorker } from 'bullmq'
 import { nextTurn, noop } from '../../support/async'
-import { isRefusal, type Backend, type WorkerLink } from '../bullmq/backend'
+import { isRefusal, type Backend, type WorkerConnections } from '../bullmq/backend'
 import { expectMethods } from '../bullmq/peers'
 import { limits } from '../bullmq/limits'
 
 /** BullMQ takes `undefined` for "no next job", although its types do not say so. */
-const NO_JOB = undefined as unknown as StoredJob
+const NO_JOB = undefined as unknown as BullJob
 
 /** What a worker does again and again. A job stands for the recording of its result. */
-type Step = 'wait' | 'fetch' | StoredJob
+type Step = 'wait' | 'fetch' | BullJob
 
 export interface GuardedWorker extends BullWorker {
   /** Whether its last wait and its last fetch succeeded, and no result is waiting to be recorded again. */
@@ -20,12 +20,12 @@ export interface GuardedWorker extends BullWorker {
 export interface WorkerHooks {
   readonly process: Processor
   /** An attempt's failure has been recorded. */
-  onFailed (job: StoredJob, error: Error): void
+  onFailed (job: BullJob, error: Error): void
   /** A step that was failing has succeeded. */
   onRecovered (): void
 }
 
-export type GuardedWorkerClass = new (link: WorkerLink, hooks: WorkerHooks) => GuardedWorker
+export type GuardedWorkerClass = new (connections: WorkerConnections, hooks: WorkerHooks) => GuardedWorker
 
 export function pauseBeforeRetry (): Promise<void> {
   return new Promise((resolve) => setTimeout(resolve, limits.retryDelay))
@@ -47,8 +47,8 @@ export function defineGuardedWorker (backend: Backend): GuardedWorkerClass {
     #busy = 0
     #onIdle = noop
 
-    constructor (link: WorkerLink, hooks: WorkerHooks) {
-      super(backend.queueName, hooks.process, link.options, link.factory)
+    constructor (connections: WorkerConnections, hooks: WorkerHooks) {
+      super(backend.queueName, hooks.process, connections.options, connections.factory)
       this.#hooks = hooks
 
       // The worker's method for waiting is private and hides its errors, so this wraps the public one that it calls.
@@ -70,28 +70,23 @@ export function defineGuardedWorker (backend: Backend): GuardedWorkerClass {
       }
     }
 
-    override processJob (...args: Parameters<BullWorker['processJob']>): Promise<void | StoredJob> {
+    override processJob (...args: Parameters<BullWorker['processJob']>): Promise<void | BullJob> {
       // A worker with a backlog does not wait again, so it would never find out that a failure to wait is over.
       this.#onPassed('wait')
       return this.#countAsBusy(super.processJob(...args))
     }
 
-    protected override moveToActive (token: string, name?: string): Promise<StoredJob> {
+    protected override moveToActive (token: string, name?: string): Promise<BullJob> {
       // A close ends the worker's wait for a job, and BullMQ would then fetch once more.
       if (this.#isClosing) return Promise.resolve(NO_JOB)
       return this.#attempt('fetch', this.#countAsBusy(super.moveToActive(token, name)))
     }
 
-    protected override handleCompleted (
-      result: unknown,
-      job: StoredJob,
-      token: string,
-      ...rest: []
-    ): Promise<StoredJob> {
+    protected override handleCompleted (result: unknown, job: BullJob, token: string, ...rest: []): Promise<BullJob> {
       return this.#record(job, () => super.handleCompleted(result, job, token, ...rest), noop)
     }
 
-    protected override handleFailed (error: Error, job: StoredJob, token: string, ...rest: []): Promise<StoredJob> {
+    protected override handleFailed (error: Error, job: BullJob, token: string, ...rest: []): Promise<BullJob> {
       const attemptsBefore = job.attemptsMade
       const onUnconfirmed = (): void => {
         const wasAnnounced = job.attemptsMade !== attemptsBefore
@@ -128,7 +123,7 @@ export function defineGuardedWorker (backend: Backend): GuardedWorkerClass {
      * If only the server's answer was lost, the next try is refused and BullMQ emits no event.
      * `onUnconfirmed` is called in its place.
      */
-    async #record (job: StoredJob, write: () => Promise<StoredJob>, onUnconfirmed: () => void): Promise<StoredJob> {
+    async #record (job: BullJob, write: () => Promise<BullJob>, onUnconfirmed: () => void): Promise<BullJob> {
       let nextJob = NO_JOB
       try {
         nextJob = await write()

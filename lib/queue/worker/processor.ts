@@ -8,7 +8,8 @@ import { Attempt, logRetry, type AttemptOptions, type KeptResult } from '../jobs
 import type { Backend } from '../bullmq/backend'
 import { Crashed } from '../jobs/errors'
 import { isUnrecoverable } from '../jobs/failure'
-import { crashesOf, debounceStampOf, decode, fromStoredId, payloadOf, recordOf, reqIdOf } from '../bullmq/format'
+import { debounceStampOf, decode, fromStoredId, payloadOf, reqIdOf } from '../bullmq/format'
+import { crashesOf, recordOf } from '../bullmq/record'
 import { definitionOf, type Definitions } from '../jobs/definitions'
 import { describeAttempt } from '../jobs/describe'
 import type { BullMqStore } from '../bullmq/store'
@@ -120,7 +121,7 @@ export class Processor implements ConsumerOwner {
       const definition = definitionOf(this.#definitions, job.name)
 
       // A crash counts as an attempt. After its first crash a job is always tried again, even with `attempts: 1`.
-      const crashes = crashesOf(job, true)
+      const crashes = crashesOf(job, 'running')
       const attemptsUsed = job.attemptsMade + crashes
       if (crashes > 1 && attemptsUsed >= job.opts.attempts!) throw new Crashed(crashes)
 

@@ -1,4 +1,4 @@
-import type { Backend, WorkerLink } from '../bullmq/backend'
+import type { Backend, WorkerConnections } from '../bullmq/backend'
 import { onDeadline } from '../bullmq/deadline'
 import { limits } from '../bullmq/limits'
 
@@ -8,16 +8,16 @@ import { limits } from '../bullmq/limits'
  */
 export class Supervisor {
   readonly #backend: Backend
-  readonly #link: WorkerLink
+  readonly #connections: WorkerConnections
   readonly #onPassed: () => void
   #phase: 'checking' | 'resting' | 'recovering' | 'stopped' = 'checking'
   #hasPassed = false
   /** Cancels the timer of the present phase. */
   #cancelTimer!: () => void
 
-  constructor (backend: Backend, link: WorkerLink, onPassed: () => void) {
+  constructor (backend: Backend, connections: WorkerConnections, onPassed: () => void) {
     this.#backend = backend
-    this.#link = link
+    this.#connections = connections
     this.#onPassed = onPassed
     this.#check()
   }
@@ -32,7 +32,7 @@ export class Supervisor {
     if (this.#phase === 'recovering' || this.#phase === 'stopped') return
     this.#hasPassed = false
     this.#backend.onProblem(error)
-    this.#link.reconnect()
+    this.#connections.reconnect()
     this.#checkLater('recovering', limits.retryDelay)
   }
 
@@ -49,7 +49,7 @@ export class Supervisor {
     const isCurrent = (): boolean => this.#phase === 'checking' && this.#cancelTimer === cancelDeadline
 
     try {
-      await this.#link.check()
+      await this.#connections.check()
     } catch (error) {
       if (isCurrent()) this.onFailure(error as Error)
       return
@@ -69,9 +69,9 @@ export class Supervisor {
 
   #whyCheckHangs (): Error {
     const { name, problem } = this.#backend
-    const isKnownOutage = !this.#link.isUp && problem !== undefined
+    const isKnownOutage = !this.#connections.isUp && problem !== undefined
     if (isKnownOutage) return problem
-    const symptom = this.#link.hangSymptom ?? 'did not answer'
+    const symptom = this.#connections.hangSymptom ?? 'did not answer'
     return new Error(`${name} ${symptom} within ${limits.answerTimeout} ms, so the worker connects anew`)
   }
 }

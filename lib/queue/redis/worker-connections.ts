@@ -1,11 +1,11 @@
 import type { WorkerOptions } from 'bullmq'
 import { noop } from '../../support/async'
-import type { WorkerLink } from '../bullmq/backend'
+import type { WorkerConnections } from '../bullmq/backend'
 import { toKeepJobs } from '../bullmq/retention'
 import { dropConnection, endForGood, reviveIfEnded, type RedisClient } from './client'
 
 /** A worker has one client for its commands, and one on which BullMQ blocks while it waits for a job. */
-export class RedisLink implements WorkerLink {
+export class RedisWorkerConnections implements WorkerConnections {
   readonly options: WorkerOptions
   readonly #client: RedisClient
   /** It is missing until the constructor of BullMQ's worker has made it. */

@@ -1,5 +1,5 @@
 import type { KeepJobs, WorkerOptions } from 'bullmq'
-import type { Backend, FinishedState, WorkerLink } from '../bullmq/backend'
+import type { Backend, FinishedState, WorkerConnections } from '../bullmq/backend'
 import { toKeepJobs, type RemoveOption } from '../bullmq/retention'
 import { connectThrough } from './adapter'
 import { Backlog } from './backlog'
@@ -14,7 +14,7 @@ const REMOVE_AT_ONCE = true as unknown as KeepJobs
 const READ_ONLY_SETTING = "SELECT current_setting('transaction_read_only') AS read_only"
 
 /** A worker sends its statements through the pool, and keeps one of the pool's connections to listen for jobs. */
-export class PostgresLink implements WorkerLink {
+export class PostgresWorkerConnections implements WorkerConnections {
   readonly options: WorkerOptions
   readonly factory: unknown
   /** The pool connects on demand, so only a check can tell that the server is gone. */
