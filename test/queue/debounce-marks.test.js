@@ -9,7 +9,7 @@ const { openBackend } = require('../../dist/lib/queue/open-backend')
 const { debounceStampOf } = require('../../dist/lib/queue/bullmq/format')
 const { BullMqStore } = require('../../dist/lib/queue/bullmq/store')
 const { DebounceKey } = require('../../dist/lib/queue/bullmq/debounce-key')
-const { claimTurn, passTurn, wakeHeldJob } = require('../../dist/lib/queue/worker/debounce')
+const { claimTurn, passTurn, wakeNextJob } = require('../../dist/lib/queue/worker/debounce')
 const { HOST } = require('../helpers/client')
 const { query } = require('../helpers/postgres')
 const { askUntil, inspectQueue, jobIn, queueApp, startWorker } = require('../helpers/queue')
@@ -54,36 +54,36 @@ for (const [name, needs, , connect] of servers) {
     for (const round of [1, 2]) {
       const claims = ['a', 'b'].map((id) => claimTurn(store, { id, token: round }, { key: 'key', at: round }))
       const turns = await Promise.all(claims)
-      t.strictSame(turns.sort(), ['run', 'wait'])
+      t.strictSame(turns.sort(), ['run', 'undecided'])
     }
   })
 }
 
-tap.test('a job is due at once if the run before it ends while it is being held back', needsRedis, async (t) => {
+tap.test('a job is due at once if the run before it ends while it is being put back', needsRedis, async (t) => {
   const { queue, dispatchAndFetch } = await openRedisQueue(t)
   const first = await dispatchAndFetch()
   t.equal(await first.claim(), 'run')
   const second = await dispatchAndFetch()
-  t.equal(await second.claim(), 'hold')
+  t.equal(await second.claim(), 'wait')
 
   await first.job.moveToCompleted(null, first.job.token, false)
-  await second.pass('hold')
+  await second.pass('wait')
   t.equal((await queue.getJob(second.job.id)).delay, 0)
 })
 
-tap.test('a job is removed if a later one is dispatched while it is being held back', needsRedis, async (t) => {
+tap.test('a job is removed if a later one is dispatched while it is being put back', needsRedis, async (t) => {
   const { app, dispatchAndFetch } = await openRedisQueue(t)
   const first = await dispatchAndFetch()
   await first.claim()
   const second = await dispatchAndFetch()
-  t.equal(await second.claim(), 'hold')
+  t.equal(await second.claim(), 'wait')
 
   await app.dispatch('work', {}, { debounce })
-  await second.pass('hold')
+  await second.pass('wait')
   t.equal(await app.getJob(second.job.id), undefined)
 })
 
-tap.test('a dispatch removes a predecessor that is held back while the dispatch is under way', needsRedis, async (t) => {
+tap.test('a dispatch removes a predecessor that is put back in the meantime', needsRedis, async (t) => {
   const { app, dispatchAndFetch } = await openRedisQueue(t)
   const first = await dispatchAndFetch()
   await first.claim()
@@ -99,14 +99,14 @@ tap.test('a dispatch removes a predecessor that is held back while the dispatch 
   t.equal(await app.getJob(second.job.id), undefined)
 })
 
-tap.test('a job that is held back does not wake itself', needsRedis, async (t) => {
+tap.test('a job that waits for its turn does not wake itself', needsRedis, async (t) => {
   const { store, queue, dispatchAndFetch } = await openRedisQueue(t)
   const first = await dispatchAndFetch()
   await first.claim()
   const second = await dispatchAndFetch()
   await second.pass(await second.claim())
 
-  await wakeHeldJob(store, second.job)
+  await wakeNextJob(store, second.job)
   t.ok((await queue.getJob(second.job.id)).delay > 0)
 })
 

@@ -14,8 +14,8 @@ const KEYS = ['a', 'b']
 /** No delay or backoff of this length ends during the test. */
 const HOUR = 3_600_000
 
-// A held job has to be woken by the end of the run before it.
-limits.holdDelay = HOUR
+// A job that waits for its turn has to be woken by the end of the run before it.
+limits.turnCheckInterval = HOUR
 
 function seededRandom (seed) {
   let state = seed * 7_919

@@ -144,7 +144,7 @@ for (const [store, needsServer, , connect] of [onRedis, onPostgres]) {
     for (const isEarlierFirst of [true, false]) {
       const [running, waiting] = isEarlierFirst ? ['the earlier', 'this'] : ['this', 'the earlier']
       await t.test(`${waiting} worker waits for a run on ${running} worker`, async (t) => {
-        lowerLimits(t, { holdDelay: 50 })
+        lowerLimits(t, { turnCheckInterval: 50 })
         const { newApp, options, events, finish } = await startApps(t)
         const starts = [() => startEarlierWorker(t, earlier, options), () => startWorker(t, options)]
         const [startFirst, startSecond] = isEarlierFirst ? starts : starts.reverse()

@@ -15,8 +15,9 @@ export async function addDebounced (
 ): Promise<void> {
   const key = new DebounceKey(queue, producer, stamp.key)
   const [state, begun] = await Promise.all([queue.getJobState(job.opts.jobId!), key.readMark('begun')])
-  // A job that is dropped for its id replaces no other.
-  if (state !== 'unknown') return
+  // BullMQ would drop this job, so it must replace no other.
+  const isIdTaken = state !== 'unknown'
+  if (isIdTaken) return
 
   const predecessors = await addAsLatest(queue, key, job, stamp)
   try {

@@ -1,20 +1,23 @@
 import type { Job as BullJob, Queue } from 'bullmq'
-import type { Producer } from './producer'
 import { debounceStampOf } from './format'
+import type { Producer } from './producer'
 
-// Debouncing follows three rules on every store. debounced.ts has them for the jobs in this process.
+// Debouncing follows three rules on every store. memory/debouncer.ts applies them to the jobs in this process.
 //
 // 1. A dispatch removes the jobs of its key that wait.
-// 2. A job whose turn has come is removed if a later job of its key waits, or has ever begun.
-// 3. Otherwise it is held back while an earlier job runs. When it begins, it removes the earlier ones that wait.
+// 2. A job that a worker fetches is removed if a later job of its key waits, or has ever begun.
+// 3. Otherwise it waits for its turn while an earlier job runs. When it begins, it removes the earlier ones that wait.
 //
-// BullMQ's deduplication key names the job that was dispatched last. Two marks of ours name the others that matter.
+// On a server, add-debounced.ts applies the first rule, and worker/debounce.ts the others.
+//
+// They have to find the other jobs of a key. BullMQ's deduplication key names the job that was dispatched last.
+// For the rest we keep marks. A mark is a short text on the server that names one job, and that all workers share.
 
-/** `begun` names the latest job that has begun, and `held` the latest that was held back. */
-export type MarkKind = 'begun' | 'held'
+/** A key has two marks: `begun` names the latest job that has begun, and `next` the latest that waited for its turn. */
+export type MarkKind = 'begun' | 'next'
 
-/** Workers of earlier releases share the mark `begun`, so its name and its text have to stay as they are. */
-const MARK_PREFIXES = { begun: 'debounced:', held: 'debounce-held:' }
+/** Workers of other releases share the marks, so their names and their texts have to stay as they are. */
+const MARK_PREFIXES = { begun: 'debounced:', next: 'debounce-held:' }
 
 /** For so long after a job has begun, an earlier one that is tried again is known to be out of date. */
 const MARK_LIFETIME = 24 * 60 * 60 * 1_000
@@ -25,6 +28,7 @@ export interface Mark {
   readonly id: string
   /** When that job was dispatched, as in its stamp. */
   readonly at: number
+  /** The mark as it is stored. */
   readonly text: string
 }
 
@@ -47,6 +51,11 @@ export class DebounceKey {
     this.#key = key
   }
 
+  /** The id of the job that was dispatched last. */
+  readLatestId (): Promise<string | undefined> {
+    return this.#producer.readLatestDebounced(this.#queue, this.#key)
+  }
+
   async readMark (kind: MarkKind): Promise<Mark | undefined> {
     const text = await this.#producer.readMark(this.#queue, MARK_PREFIXES[kind] + this.#key)
     if (text === undefined) return undefined
@@ -54,7 +63,7 @@ export class DebounceKey {
     return { id, at, text }
   }
 
-  /** Has a mark name `job`. Resolves to false if somebody else has changed it since it was read as `from`. */
+  /** Points a mark at `job`. Resolves to false if somebody else has changed it since it was read as `from`. */
   moveMark (kind: MarkKind, from: Mark | undefined, job: BullJob, at: number): Promise<boolean> {
     // The token is new for each fetch, so of two workers that have read the same text, only one succeeds.
     const text = JSON.stringify([at, job.id, job.token])
@@ -73,11 +82,12 @@ export class DebounceKey {
     return { job, at: stamp.at, isActive: state === 'active' }
   }
 
-  /** Removes those of the jobs that wait and were dispatched by the time `at`, which two processes can share. */
+  /** Removes the candidates that wait and were dispatched before `at`, or at that very time in another process. */
   async removeEarlier (candidates: Array<UnfinishedJob | undefined>, at: number): Promise<void> {
     for (const candidate of candidates) {
-      // A job that was active when it was read may have been put back since.
-      if (candidate !== undefined && candidate.at <= at) await this.#producer.cancel(this.#queue, candidate.job.id!)
+      const isEarlier = candidate !== undefined && candidate.at <= at
+      // `cancel` decides whether it waits, because a job that was active when it was read may have been put back.
+      if (isEarlier) await this.#producer.cancel(this.#queue, candidate.job.id!)
     }
   }
 }

@@ -1,5 +1,5 @@
 /**
- * How long the queue waits for its server, in milliseconds. These are no options.
+ * How long the queue waits for its server, in milliseconds. Users cannot set these.
  * Each is read when it is needed, so that a test can lower it instead of waiting it out.
  */
 export const limits = {
@@ -13,8 +13,13 @@ export const limits = {
   statementTimeout: 5_000,
   /** How long PostgreSQL keeps the open transaction of a client that has gone silent. */
   silentClientTimeout: 10_000,
-  /** When a held debounced job looks again by itself. A worker that dies, or is of an earlier release, wakes none. */
-  holdDelay: 5_000,
+  /**
+   * How often a debounced job that waits for its turn looks by itself whether that has come.
+   * The worker that ends the earlier run wakes it sooner, unless that worker dies or is of an earlier release.
+   */
+  turnCheckInterval: 5_000,
+  /** How long a closing worker waits to put a job back, to record results, and to disconnect. */
+  flushTimeout: 500,
   /** How often a lasting fault is logged again. */
   reminderInterval: 300_000,
   /** How long a server has to be back for its next error to be logged as a new outage. */

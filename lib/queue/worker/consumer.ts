@@ -1,30 +1,21 @@
-import type { Job as BullJob, WorkerOptions } from 'bullmq'
+import type { WorkerOptions } from 'bullmq'
 import { atMost, noop } from '../../support/async'
 import { InvalidOption } from '../../support/errors'
 import type { Backend, WorkerConnections } from '../bullmq/backend'
 import { within } from '../bullmq/deadline'
 import { limits } from '../bullmq/limits'
 import { defineGuardedWorker, pauseBeforeRetry, type GuardedWorker, type GuardedWorkerClass } from './guarded-worker'
+import type { Processor } from './processor'
 import { Supervisor } from './supervisor'
 
-/** How long each of the two last steps of a close may wait for the server. */
-export const FLUSH_TIMEOUT = 500
-
-export interface ConsumerOwner {
-  process (job: BullJob, token: string | undefined): Promise<unknown>
-  /** An attempt's success has been recorded. */
-  onCompleted (job: BullJob): void
-  /** An attempt's failure has been recorded. */
-  onFailed (job: BullJob, error: Error): void
-  /** Called every few seconds, when the connections have passed a check. */
-  onChecked (): void
-}
-
-/** Starts BullMQ's worker as soon as its server is up, has it supervised, and closes it within a time limit. */
+/**
+ * Feeds a processor with the stored jobs.
+ * It starts BullMQ's worker as soon as the server is up, has it supervised, and closes it within a time limit.
+ */
 export class Consumer {
   readonly #backend: Backend
   readonly #options: Partial<WorkerOptions>
-  readonly #owner: ConsumerOwner
+  readonly #processor: Processor
   readonly #Worker: GuardedWorkerClass
   #connections!: WorkerConnections
   #worker!: GuardedWorker
@@ -34,13 +25,13 @@ export class Consumer {
   /** Ends the wait for the server, if the worker is still starting. */
   #cancelStart = noop
 
-  constructor (backend: Backend, options: Partial<WorkerOptions>, owner: ConsumerOwner) {
+  constructor (backend: Backend, options: Partial<WorkerOptions>, processor: Processor) {
     this.#backend = backend
     this.#options = { runRetryDelay: limits.retryDelay, ...options, autorun: false }
-    this.#owner = owner
+    this.#processor = processor
     this.#Worker = defineGuardedWorker(backend)
     backend.judgeRecoveryBy(() => this.isHealthy)
-    this.#open(undefined)
+    this.#createWorker()
   }
 
   /** Until this call it only connects, and takes no job. */
@@ -57,28 +48,29 @@ export class Consumer {
   async stop (): Promise<void> {
     this.#isStopped = true
     this.#cancelStart()
-    await this.#worker.pause(true)
+    const doNotWaitActive = true
+    await this.#worker.pause(doNotWaitActive)
   }
 
   /** BullMQ's graceful close has no time limit, so this does the waiting itself and then forces the close. */
   async close (): Promise<void> {
-    await atMost(FLUSH_TIMEOUT, this.#worker.whenIdle())
+    await atMost(limits.flushTimeout, this.#worker.whenIdle())
     this.#supervisor?.stop()
-    await this.#discard()
+    await this.#discardWorker()
   }
 
   /** Makes a worker with new connections. `lastFailure` is why the previous one could not start. */
-  #open (lastFailure: Error | undefined): void {
+  #createWorker (lastFailure?: Error): void {
     const backend = this.#backend
-    const owner = this.#owner
+    const processor = this.#processor
     const onTrouble = (error: Error): void => this.#supervisor?.onFailure(error)
     const connections = backend.openWorkerConnections(this.#options, onTrouble, lastFailure)
     this.#connections = connections
 
     try {
       this.#worker = new this.#Worker(connections, {
-        process: (job, token) => owner.process(job, token),
-        onFailed: (job, error) => owner.onFailed(job, error),
+        process: (job, token) => processor.process(job, token),
+        onFailed: (job, error) => processor.onFailed(job, error),
         onRecovered: () => backend.onConnected()
       })
     } catch (error) {
@@ -89,12 +81,12 @@ export class Consumer {
     this.#worker.on('error', backend.onProblem)
     this.#worker.on('completed', (job) => {
       connections.onFinished?.('completed')
-      owner.onCompleted(job)
+      processor.onCompleted(job)
     })
     this.#worker.on('failed', (job, error) => {
       const wasLastAttempt = job!.finishedOn !== undefined
       if (wasLastAttempt) connections.onFinished?.('failed')
-      owner.onFailed(job!, error)
+      processor.onFailed(job!, error)
     })
   }
 
@@ -103,21 +95,21 @@ export class Consumer {
     if (this.#isStopped) return
     this.#supervisor = new Supervisor(this.#backend, this.#connections, () => {
       this.#backend.onConnected()
-      this.#owner.onChecked()
+      this.#processor.warnOfLongRuns()
     })
     await this.#worker.run()
   }
 
-  /** BullMQ's worker remembers a failed start for ever, so each attempt needs a new one. */
+  /** BullMQ's worker remembers a failed start for ever, so each try needs a new one. */
   async #startWhenUp (): Promise<void> {
     while (true) {
       const failure = await this.#waitUntilReady().catch((error: Error) => error)
       if (failure === undefined || this.#isStopped) return
       this.#backend.onProblem(failure)
-      await this.#discard()
+      await this.#discardWorker()
       await pauseBeforeRetry()
       if (this.#isStopped) return
-      this.#open(failure)
+      this.#createWorker(failure)
     }
   }
 
@@ -131,11 +123,14 @@ export class Consumer {
     return within(answerTimeout, onLate, () => Promise.race([this.#worker.waitUntilReady(), cancelled]))
   }
 
-  async #discard (): Promise<void> {
-    await atMost(FLUSH_TIMEOUT, this.#worker.close(true))
+  async #discardWorker (): Promise<void> {
+    const force = true
+    await atMost(limits.flushTimeout, this.#worker.close(force))
+
     // On PostgreSQL, a forced close leaves the timer of the worker's wait running.
     // That would keep the process alive for up to an hour.
-    if (this.#connections.factory !== undefined) await this.#worker.getBackend().disconnectBlocking()
+    const isOnPostgres = this.#connections.factory !== undefined
+    if (isOnPostgres) await this.#worker.getBackend().disconnectBlocking()
     this.#connections.disconnect()
   }
 }

@@ -10,13 +10,14 @@ const RATE_LIMIT_MESSAGE = 'bullmq:rateLimitExceeded'
 export class FailedAttempt extends Error {
   /** For the log and `onError`. */
   readonly reported: Error
-  /** The attempt's number. A job that could not be opened has begun none. */
+  /** The attempt's number. It is missing if the job failed without its handler being called. */
   readonly attempt: number | undefined
+  /** Whether the job is not to be tried again. */
   readonly isLast: boolean
   /** OpenTelemetry records this as the exception's type. */
   readonly code: string | undefined
 
-  constructor (thrown: unknown, attempt: number | undefined, isLast: boolean) {
+  constructor (thrown: unknown, { attempt, isLast }: { attempt?: number, isLast: boolean }) {
     const { reason, stack } = describeFailure(thrown)
     super(reason === RATE_LIMIT_MESSAGE ? `The job threw ${reason}` : reason)
     // By this name, BullMQ fails a job without further attempts.
@@ -25,6 +26,7 @@ export class FailedAttempt extends Error {
     this.reported = toReportedError(thrown)
     this.attempt = attempt
     this.isLast = isLast
-    this.code = [memberOf(thrown, 'code'), memberOf(thrown, 'name')].find((type) => typeof type === 'string')
+    const types = [memberOf(thrown, 'code'), memberOf(thrown, 'name')]
+    this.code = types.find((type) => typeof type === 'string')
   }
 }

@@ -1,14 +1,14 @@
-import type { Job as BullJob, Processor, Worker as BullWorker } from 'bullmq'
+import type { Job as BullJob, Processor as ProcessFunction, Worker as BullWorker } from 'bullmq'
 import { nextTurn, noop } from '../../support/async'
 import { isRefusal, type Backend, type WorkerConnections } from '../bullmq/backend'
-import { expectMethods } from '../bullmq/peers'
 import { limits } from '../bullmq/limits'
+import { expectMethods } from '../bullmq/peers'
 
 /** BullMQ takes `undefined` for "no next job", although its types do not say so. */
 const NO_JOB = undefined as unknown as BullJob
 
-/** What a worker does again and again. A job stands for the recording of its result. */
-type Step = 'wait' | 'fetch' | BullJob
+/** A worker waits for a job, fetches it, and records its result. As a step, a job stands for that recording. */
+type WorkerStep = 'wait' | 'fetch' | BullJob
 
 export interface GuardedWorker extends BullWorker {
   /** Whether its last wait and its last fetch succeeded, and no result is waiting to be recorded again. */
@@ -18,7 +18,7 @@ export interface GuardedWorker extends BullWorker {
 }
 
 export interface WorkerHooks {
-  readonly process: Processor
+  readonly process: ProcessFunction
   /** An attempt's failure has been recorded. */
   onFailed (job: BullJob, error: Error): void
   /** A step that was failing has succeeded. */
@@ -42,9 +42,9 @@ export function defineGuardedWorker (backend: Backend): GuardedWorkerClass {
   return class extends Worker implements GuardedWorker {
     readonly #hooks: WorkerHooks
     /** Until the first fetch has succeeded, it is not known that the worker can fetch. */
-    readonly #failing = new Set<Step>(['fetch'])
+    readonly #failingSteps = new Set<WorkerStep>(['fetch'])
     /** The number of fetches under way, and of jobs whose result is not yet recorded. */
-    #busy = 0
+    #busyCount = 0
     #onIdle = noop
 
     constructor (connections: WorkerConnections, hooks: WorkerHooks) {
@@ -54,17 +54,17 @@ export function defineGuardedWorker (backend: Backend): GuardedWorkerClass {
       // The worker's method for waiting is private and hides its errors, so this wraps the public one that it calls.
       const server = this.getBackend()
       const waitForJob = server.waitForJob.bind(server)
-      server.waitForJob = (seconds) => this.#attempt('wait', waitForJob(this.#secondsToWait(seconds)))
+      server.waitForJob = (seconds) => this.#watchStep('wait', waitForJob(this.#secondsToWait(seconds)))
     }
 
     get isWorking (): boolean {
-      return this.isRunning() && this.#failing.size === 0
+      return this.isRunning() && this.#failingSteps.size === 0
     }
 
     async whenIdle (): Promise<void> {
       // Each extra turn lets a job that has just been fetched begin.
       await nextTurn()
-      while (this.#busy > 0) {
+      while (this.#busyCount > 0) {
         await new Promise<void>((resolve) => { this.#onIdle = resolve })
         await nextTurn()
       }
@@ -72,15 +72,17 @@ export function defineGuardedWorker (backend: Backend): GuardedWorkerClass {
 
     override processJob (...args: Parameters<BullWorker['processJob']>): Promise<void | BullJob> {
       // A worker with a backlog does not wait again, so it would never find out that a failure to wait is over.
-      this.#onPassed('wait')
+      this.#onSucceeded('wait')
       return this.#countAsBusy(super.processJob(...args))
     }
 
     protected override moveToActive (token: string, name?: string): Promise<BullJob> {
       // A close ends the worker's wait for a job, and BullMQ would then fetch once more.
       if (this.#isClosing) return Promise.resolve(NO_JOB)
-      return this.#attempt('fetch', this.#countAsBusy(super.moveToActive(token, name)))
+      return this.#watchStep('fetch', this.#countAsBusy(super.moveToActive(token, name)))
     }
+
+    // BullMQ passes more arguments to these two methods than we need, and `rest` hands them on.
 
     protected override handleCompleted (result: unknown, job: BullJob, token: string, ...rest: []): Promise<BullJob> {
       return this.#record(job, () => super.handleCompleted(result, job, token, ...rest), noop)
@@ -89,8 +91,9 @@ export function defineGuardedWorker (backend: Backend): GuardedWorkerClass {
     protected override handleFailed (error: Error, job: BullJob, token: string, ...rest: []): Promise<BullJob> {
       const attemptsBefore = job.attemptsMade
       const onUnconfirmed = (): void => {
-        const wasAnnounced = job.attemptsMade !== attemptsBefore
-        if (!wasAnnounced) this.#hooks.onFailed(job, error)
+        // BullMQ counts the attempt when it emits `failed`.
+        const wasEmitted = job.attemptsMade !== attemptsBefore
+        if (!wasEmitted) this.#hooks.onFailed(job, error)
       }
       return this.#record(job, () => super.handleFailed(error, job, token, ...rest), onUnconfirmed)
     }
@@ -101,13 +104,14 @@ export function defineGuardedWorker (backend: Backend): GuardedWorkerClass {
 
     /** Only a step that ends can show that a fault is over, so the waits are short while something fails. */
     #secondsToWait (wanted: number): number {
-      return this.#failing.size === 0 ? wanted : Math.min(wanted, limits.retryDelay / 1_000)
+      if (this.#failingSteps.size === 0) return wanted
+      return Math.min(wanted, limits.retryDelay / 1_000)
     }
 
-    async #attempt<Result> (step: 'wait' | 'fetch', work: Promise<Result>): Promise<Result> {
+    async #watchStep<Result> (step: 'wait' | 'fetch', work: Promise<Result>): Promise<Result> {
       try {
         const result = await work
-        this.#onPassed(step)
+        this.#onSucceeded(step)
         return result
       } catch (error) {
         // BullMQ would at once repeat a step that the server refuses, as a full Redis does.
@@ -129,7 +133,7 @@ export function defineGuardedWorker (backend: Backend): GuardedWorkerClass {
         nextJob = await write()
       } catch (error) {
         if (isRefusal(error)) {
-          const isRetry = this.#failing.has(job)
+          const isRetry = this.#failingSteps.has(job)
           if (isRetry) onUnconfirmed()
           else backend.logRefusal(error as Error)
         } else if (this.#isClosing) {
@@ -139,29 +143,29 @@ export function defineGuardedWorker (backend: Backend): GuardedWorkerClass {
           return this.#record(job, write, onUnconfirmed)
         }
       }
-      this.#onPassed(job)
+      this.#onSucceeded(job)
       return nextJob
     }
 
-    #backOff (step: Step, error: Error): Promise<void> {
-      this.#failing.add(step)
+    #backOff (step: WorkerStep, error: Error): Promise<void> {
+      this.#failingSteps.add(step)
       backend.onProblem(error)
       return pauseBeforeRetry()
     }
 
-    #onPassed (step: Step): void {
-      if (this.#failing.delete(step)) this.#hooks.onRecovered()
+    #onSucceeded (step: WorkerStep): void {
+      if (this.#failingSteps.delete(step)) this.#hooks.onRecovered()
     }
 
     #countAsBusy<Result> (work: Promise<Result>): Promise<Result> {
-      this.#busy++
-      work.then(this.#onSettled, this.#onSettled)
+      this.#busyCount++
+      work.then(this.#onWorkSettled, this.#onWorkSettled)
       return work
     }
 
-    readonly #onSettled = (): void => {
-      this.#busy--
-      if (this.#busy === 0) this.#onIdle()
+    readonly #onWorkSettled = (): void => {
+      this.#busyCount--
+      if (this.#busyCount === 0) this.#onIdle()
     }
   }
 }

@@ -4,18 +4,18 @@ import { logProblem, report, type WorkDescription } from '../../add-on'
 import { atMost } from '../../support/async'
 import { Abandoned } from '../../support/errors'
 import { List } from '../../support/list'
-import { Attempt, logRetry, type AttemptOptions, type KeptResult } from '../jobs/attempt'
 import type { Backend } from '../bullmq/backend'
-import { Crashed } from '../jobs/errors'
-import { isUnrecoverable } from '../jobs/failure'
 import { debounceStampOf, decode, fromStoredId, payloadOf, reqIdOf } from '../bullmq/format'
+import { limits } from '../bullmq/limits'
 import { crashesOf, recordOf } from '../bullmq/record'
+import type { BullMqStore } from '../bullmq/store'
+import { Attempt, logRetry, type AttemptOptions, type KeptResult } from '../jobs/attempt'
 import { definitionOf, type Definitions } from '../jobs/definitions'
 import { describeAttempt } from '../jobs/describe'
-import type { BullMqStore } from '../bullmq/store'
+import { Crashed } from '../jobs/errors'
+import { isUnrecoverable } from '../jobs/failure'
 import type { Origin } from '../jobs/store'
-import { FLUSH_TIMEOUT, type ConsumerOwner } from './consumer'
-import { claimTurn, passTurn, wakeHeldJob, type Turn } from './debounce'
+import { claimTurn, passTurn, wakeNextJob, type Verdict } from './debounce'
 import { FailedAttempt } from './failed-attempt'
 
 /** A job without a `timeout` gets a warning when it has run for this long. */
@@ -24,18 +24,19 @@ const LONG_RUN_MINUTES = 10
 interface RunningJob {
   readonly job: BullJob
   readonly attempt: Attempt
-  /** When to warn that it may be stuck, if ever. */
-  warnAt: number | undefined
+  /** When to warn that it may be stuck. It is `Infinity` if the job has a timeout, or has had its warning. */
+  warnAt: number
 }
 
-function labelOfStored (job: BullJob, attempt: number): WorkDescription {
+function describeStoredJob (job: BullJob, attempt: number): WorkDescription {
   const reqId = reqIdOf(job.data)
   const logFields = reqId === undefined ? undefined : { reqId }
-  return describeAttempt({ id: fromStoredId(job.id!), name: job.name, payload: payloadOf(job.data), attempt }, logFields)
+  const details = { id: fromStoredId(job.id!), name: job.name, payload: payloadOf(job.data), attempt }
+  return describeAttempt(details, logFields)
 }
 
 /** Runs each job that a worker has fetched, tells BullMQ how it went, and reports failures. */
-export class Processor implements ConsumerOwner {
+export class Processor {
   readonly #backend: Backend
   readonly #store: BullMqStore
   readonly #definitions: Definitions
@@ -51,55 +52,59 @@ export class Processor implements ConsumerOwner {
     this.#origin = origin
   }
 
+  /** Runs one attempt. BullMQ records what this returns or throws. */
   async process (job: BullJob, token: string | undefined): Promise<KeptResult | undefined> {
-    const options = this.#open(job)
+    const options = this.#prepareAttempt(job)
 
     const stamp = debounceStampOf(job)
     if (stamp !== undefined) {
-      const turn = await claimTurn(this.#store, job, stamp).catch((error) => this.#onUndecided(error))
-      if (turn !== 'run') return this.#handBack(job, passTurn(this.#store, job, stamp, turn))
+      const verdict = await claimTurn(this.#store, job, stamp).catch((error) => this.#onUndecided(error))
+      if (verdict !== 'run') return this.#putBack(job, passTurn(this.#store, job, stamp, verdict))
     }
-    // BullMQ completes a fetch that was under way when it was paused.
-    if (this.#isStopped) return this.#handBack(job, job.moveToWait(token))
+
+    // A fetch that was under way when the worker stopped may still bring a job.
+    if (this.#isStopped) return this.#putBack(job, job.moveToWait(token))
 
     const attempt = new Attempt(options)
-    const warnAt = options.timeout === 0 ? job.processedOn! + LONG_RUN_MINUTES * 60_000 : undefined
-    const link = this.#running.push({ job, attempt, warnAt })
+    const warnAt = options.timeout === 0 ? job.processedOn! + LONG_RUN_MINUTES * 60_000 : Infinity
+    const node = this.#running.push({ job, attempt, warnAt })
     try {
-      return await attempt.result.finally(() => this.#running.remove(link))
+      return await attempt.result.finally(() => this.#running.remove(node))
     } catch (error) {
       if (attempt.isAbandoned) {
         this.#report(job, options.attempt, error, 'job was abandoned and goes back to the queue')
-        return this.#handBack(job, job.moveToWait(token))
+        return this.#putBack(job, job.moveToWait(token))
       }
       // BullMQ's own count of the attempts leaves out the crashes.
       const isLast = options.attempt >= job.opts.attempts! || this.#forbidsRetry(error)
-      throw new FailedAttempt(error, options.attempt, isLast)
+      throw new FailedAttempt(error, { attempt: options.attempt, isLast })
     }
   }
 
+  /** Called when an attempt's success has been recorded. */
   onCompleted (job: BullJob): void {
-    wakeHeldJob(this.#store, job)
+    wakeNextJob(this.#store, job)
   }
 
+  /** Called when an attempt's failure has been recorded. */
   onFailed (job: BullJob, error: Error): void {
-    wakeHeldJob(this.#store, job)
+    wakeNextJob(this.#store, job)
 
     // BullMQ fails a job by itself, and for good, at a limit in `workerOptions` such as `maxStalledCount`.
-    const failed = error instanceof FailedAttempt ? error : new FailedAttempt(error, undefined, true)
+    const failed = error instanceof FailedAttempt ? error : new FailedAttempt(error, { isLast: true })
     const attempt = failed.attempt ?? recordOf(job, 'failed').attempts
     const hasFailedForGood = failed.isLast || job.finishedOn !== undefined
     if (hasFailedForGood) this.#report(job, attempt, failed.reported, 'job failed')
-    else logRetry(this.#origin, failed.reported, labelOfStored(job, attempt), attempt)
+    else logRetry(this.#origin, failed.reported, describeStoredJob(job, attempt), attempt)
   }
 
   /** Warns once of each job that may be stuck. */
-  onChecked (): void {
+  warnOfLongRuns (): void {
     for (const running of this.#running.toArray()) {
-      if (running.warnAt === undefined || Date.now() < running.warnAt) continue
-      running.warnAt = undefined
+      if (Date.now() < running.warnAt) continue
+      running.warnAt = Infinity
       const message = `job has run for ${LONG_RUN_MINUTES} minutes. If it is stuck, give it a timeout`
-      logProblem(this.#origin, 'warn', labelOfStored(running.job, 0), message)
+      logProblem(this.#origin, 'warn', describeStoredJob(running.job, 0), message)
     }
   }
 
@@ -115,7 +120,7 @@ export class Processor implements ConsumerOwner {
   }
 
   /** Reads what a job's attempt needs. It throws if the job is never to run. */
-  #open (job: BullJob): AttemptOptions {
+  #prepareAttempt (job: BullJob): AttemptOptions {
     try {
       const { payload, maxResultBytes, timeout } = decode(job.data)
       const definition = definitionOf(this.#definitions, job.name)
@@ -123,7 +128,8 @@ export class Processor implements ConsumerOwner {
       // A crash counts as an attempt. After its first crash a job is always tried again, even with `attempts: 1`.
       const crashes = crashesOf(job, 'running')
       const attemptsUsed = job.attemptsMade + crashes
-      if (crashes > 1 && attemptsUsed >= job.opts.attempts!) throw new Crashed(crashes)
+      const hasCrashedTooOften = crashes > 1 && attemptsUsed >= job.opts.attempts!
+      if (hasCrashedTooOften) throw new Crashed(crashes)
 
       const { log, scope, settings } = this.#origin
       return {
@@ -137,14 +143,14 @@ export class Processor implements ConsumerOwner {
         timeout: timeout ?? definition.timeout ?? 0
       }
     } catch (error) {
-      throw new FailedAttempt(error, undefined, true)
+      throw new FailedAttempt(error, { isLast: true })
     }
   }
 
   /** The server did not say whether a debounced job may begin, so it does not. */
-  #onUndecided (unavailable: Error): Turn {
+  #onUndecided (unavailable: Error): Verdict {
     this.#backend.onProblem(unavailable.cause as Error)
-    return 'wait'
+    return 'undecided'
   }
 
   #forbidsRetry (thrown: unknown): boolean {
@@ -157,13 +163,13 @@ export class Processor implements ConsumerOwner {
    * Waits for a job to be moved back to the queue, which uses up no attempt.
    * If the server is gone, BullMQ later recovers the job as stalled.
    */
-  async #handBack (job: BullJob, moving: Promise<unknown>): Promise<never> {
-    await atMost(FLUSH_TIMEOUT, moving.then(() => wakeHeldJob(this.#store, job)))
+  async #putBack (job: BullJob, moving: Promise<unknown>): Promise<never> {
+    await atMost(limits.flushTimeout, moving.then(() => wakeNextJob(this.#store, job)))
     // This error tells BullMQ that there is no result to record.
     throw new this.#backend.bullMq.WaitingError()
   }
 
   #report (job: BullJob, attempt: number, error: unknown, message: string): void {
-    report(this.#origin, this.#origin.settings.onError, error, labelOfStored(job, attempt), message)
+    report(this.#origin, this.#origin.settings.onError, error, describeStoredJob(job, attempt), message)
   }
 }

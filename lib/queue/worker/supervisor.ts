@@ -10,6 +10,7 @@ export class Supervisor {
   readonly #backend: Backend
   readonly #connections: WorkerConnections
   readonly #onPassed: () => void
+  /** It is `resting` after a check that has passed, and `recovering` after a failure, each until the next check. */
   #phase: 'checking' | 'resting' | 'recovering' | 'stopped' = 'checking'
   #hasPassed = false
   /** Cancels the timer of the present phase. */
