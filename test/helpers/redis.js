@@ -1,6 +1,6 @@
 'use strict'
 
-const { spawn, spawnSync } = require('node:child_process')
+const { spawnSync } = require('node:child_process')
 const { once } = require('node:events')
 const { mkdtempSync, rmSync, writeFileSync } = require('node:fs')
 const { tmpdir } = require('node:os')
@@ -8,6 +8,7 @@ const { join } = require('node:path')
 const { setTimeout: sleep } = require('node:timers/promises')
 const { freePort, HOST } = require('./client')
 const { printed } = require('./child')
+const { spawnServer } = require('./server-process')
 
 const hasRedis = spawnSync('redis-server', ['--version']).status === 0
 
@@ -29,7 +30,7 @@ async function stoppedServer (t, { config = [], args, readyLine }) {
     port,
     url: `redis://${HOST}:${port}`,
     async start () {
-      child = spawn('redis-server', [configFile, ...args, '--bind', HOST, '--port', port], { cwd: folder })
+      child = spawnServer('redis-server', [configFile, ...args, '--bind', HOST, '--port', port], { cwd: folder })
       await printed(child, readyLine)
       return server
     },

@@ -10,7 +10,7 @@ const tap = require('tap')
 const { migrate } = require('fastify-defer/queue')
 const { HOST } = require('../helpers/client')
 const { lowerLimits } = require('../helpers/limits')
-const { needsPostgres, newDatabase, startSecurePostgres } = require('../helpers/postgres')
+const { needsSecurePostgres, newDatabase, startSecurePostgres } = require('../helpers/postgres')
 const { jobIn, journal, shop, startWorker } = require('../helpers/queue')
 
 let starting
@@ -71,7 +71,7 @@ const failures = {
 }
 
 for (const [failure, [connectionTo, message]] of Object.entries(failures)) {
-  tap.test(`${failure} is named as the cause, and leaves no socket open`, needsPostgres, async (t) => {
+  tap.test(`${failure} is named as the cause, and leaves no socket open`, needsSecurePostgres, async (t) => {
     const connection = connectionTo(await server())
     const sockets = watchSockets(t)
     const app = await shop(t, connection, { enqueueTimeout: 20_000 })
@@ -98,18 +98,18 @@ const connections = {
 }
 
 for (const [name, connectionTo] of Object.entries(connections)) {
-  tap.test(`an app and a worker connect with ${name}`, needsPostgres, async (t) => {
+  tap.test(`an app and a worker connect with ${name}`, needsSecurePostgres, async (t) => {
     const app = await assertRunsJob(t, connectionTo(await server()))
     t.strictSame(app.logs, [])
   })
 }
 
-tap.test('sslmode=disable switches TLS off beside the option ssl, as it does for pg', needsPostgres, async (t) => {
+tap.test('sslmode=disable switches TLS off beside the option ssl, as it does for pg', needsSecurePostgres, async (t) => {
   const { url, ca } = await server()
   await t.rejects(migrate({ connectionString: `${url}?sslmode=disable`, ssl: { ca } }), { message: /pg_hba.conf/ })
 })
 
-tap.test("of pg's options, those that have no effect get a warning, and the time limits do not", needsPostgres, async (t) => {
+tap.test("of pg's options, those that have no effect get a warning, and the time limits do not", needsSecurePostgres, async (t) => {
   const { url, ca } = await server()
   const app = await assertRunsJob(t, { connectionString: url, ssl: { ca }, max: 50, query_timeout: 1 })
   t.match(app.logs, { length: 1, 0: { level: 40, msg: /ignored: 'max'\..*poolSize/ } })
@@ -131,7 +131,7 @@ tap.test("an object of pg's that names no database, and its pool or client, fail
   }
 })
 
-tap.test('a LATIN1 database is logged once with its remedy, and its worker is not healthy', needsPostgres, async (t) => {
+tap.test('a LATIN1 database is logged once with its remedy, and its worker is not healthy', needsSecurePostgres, async (t) => {
   lowerLimits(t, { answerTimeout: 10_000 })
   const connection = await databaseWith("encoding 'LATIN1' template template0")
   const message = /encoding LATIN1, and the queue needs UTF8.*CREATE DATABASE/
@@ -146,11 +146,11 @@ tap.test('a LATIN1 database is logged once with its remedy, and its worker is no
   t.equal(worker.isHealthy, false)
 })
 
-tap.test('a SQL_ASCII database carries any text', needsPostgres, async (t) => {
+tap.test('a SQL_ASCII database carries any text', needsSecurePostgres, async (t) => {
   await assertRunsJob(t, await databaseWith("encoding 'SQL_ASCII' template template0"), 'é 漢 🎉 \0 \ud800')
 })
 
-tap.test('a version of pg that does not export its package.json boots', needsPostgres, async (t) => {
+tap.test('a version of pg that does not export its package.json boots', needsSecurePostgres, async (t) => {
   const load = Module._load
   t.capture(Module, '_load', (id, ...rest) => {
     if (id === 'pg/package.json') throw Object.assign(new Error('not exported'), { code: 'ERR_PACKAGE_PATH_NOT_EXPORTED' })
