@@ -1,7 +1,7 @@
 import type { FastifyInstance } from 'fastify'
 import type { AnyRequest, TerminateHook } from '../types/core'
 import type { HeldResponse, Step } from './hold/held-response'
-import { holderOf } from './hold/holder'
+import { enableHolding } from './hold/holder'
 import { RequestState } from './request/state'
 import { stateOf } from './request/track'
 import type { DurableJobs, Runner } from './run/runner'
@@ -40,7 +40,7 @@ export function routeOf (request: AnyRequest): Route {
 }
 
 export function runnerOf (request: AnyRequest): Runner {
-  return stateOf(request).runner
+  return stateOf(request).ensureRunner()
 }
 
 /** `provide` is asked once for each route in `scope`. Its hooks run after the route's own, and before the scopes'. */
@@ -50,7 +50,7 @@ export function provideTerminateHooks (scope: FastifyInstance, provide: Terminat
 
 /** Gives one request more terminate hooks, which run first. */
 export function addTerminateHooks (request: AnyRequest, hooks: readonly TerminateHook[]): void {
-  stateOf(request).runner.addTerminateHooks(hooks)
+  stateOf(request).ensureRunner().addTerminateHooks(hooks)
 }
 
 /** Returns a function that tells whether anything has answered or failed the request since this call. */
@@ -60,12 +60,12 @@ export function watchForResponse (request: AnyRequest): () => boolean {
 
 /** Has the request's response held for `step`, which gets it before the steps that were added earlier. */
 export function holdResponse (request: AnyRequest, step: Step): void {
-  holderOf(stateOf(request)).addLayerStep(step)
+  enableHolding(stateOf(request)).addLayerStep(step)
 }
 
 /** For a step that has to answer before there is a response. */
 export function holdEmpty (request: AnyRequest): HeldResponse {
-  return holderOf(stateOf(request)).holdEmpty()
+  return enableHolding(stateOf(request)).holdEmpty()
 }
 
 /** Has these jobs stored before the request's response is sent, or before the command returns. */
@@ -73,5 +73,5 @@ export function setDurableJobs (runner: Runner, jobs: DurableJobs): void {
   runner.durableJobs = jobs
   if (!(runner.source instanceof RequestState)) return
   runner.source.route.noteDurableJob()
-  holderOf(runner.source)
+  enableHolding(runner.source)
 }

@@ -2,6 +2,7 @@ import { AsyncLocalStorage } from 'node:async_hooks'
 import type { FastifyInstance } from 'fastify'
 import type { AnyRequest, Defer, DeferredWork } from '../types/core'
 import { currentRequest, keepRequestsInContext } from './request-context'
+import { RequestState } from './request/state'
 import { stateOf } from './request/track'
 import { DeferredCallbackCollection } from './run/collection'
 import type { Runner } from './run/runner'
@@ -10,30 +11,31 @@ import { ContextLost, NoScope } from './support/errors'
 
 // How the bare `defer()` and `dispatch()` find the request or command that they were called in.
 
-/** What a request and a command have in common. */
-interface CurrentWork {
+interface CurrentCommand {
   readonly runner: Runner
   readonly collection: DeferredCallbackCollection
+  /** The request in which the command was called, if any. */
+  readonly outerRequest: AnyRequest | undefined
 }
 
-/** The innermost command, with the request in which it was called, if any. */
-const currentCommand = new AsyncLocalStorage<CurrentWork & { readonly outerRequest: AnyRequest | undefined }>()
+const currentCommand = new AsyncLocalStorage<CurrentCommand>()
 
 let openScopesWithAmbient = 0
 
 /** Defers work to the end of the current request or `runWithDefer`, from any module. */
 export const defer = function defer (work?: DeferredWork, nameOrOptions?: string, always?: boolean) {
-  const collection = currentWork()?.collection
+  const collection = currentRequestOrCommand()?.collection
   if (collection === undefined) throw noScopeError('defer', 'runWithDefer()')
   return arguments.length === 0 ? collection : collection.add(work!, nameOrOptions, always)
 } as Defer
 
 export function currentRunner (): Runner | undefined {
-  return currentWork()?.runner
+  const current = currentRequestOrCommand()
+  return current instanceof RequestState ? current.ensureRunner() : current?.runner
 }
 
 /** A command can run inside a request, and can inject a request of its own. The innermost of them counts. */
-function currentWork (): CurrentWork | undefined {
+function currentRequestOrCommand (): RequestState | CurrentCommand | undefined {
   const request = currentRequest()
   const command = currentCommand.getStore()
   const isRequestInnermost = request !== undefined && request !== command?.outerRequest

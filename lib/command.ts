@@ -50,7 +50,7 @@ export async function runCommand<Result> (
   // A shutdown waits for the command itself, too.
   runner.ref()
   try {
-    const result = await unitOfWork.run(runAsCurrentCommand<Result>, undefined, runner, fn)
+    const result = await unitOfWork.run(() => runAsCurrentCommand(runner, fn))
     const ok = succeeded === undefined || Boolean(await succeeded(result))
     const failureToStore = await runner.durableJobs?.store(ok)
     if (ok && failureToStore !== undefined) throw failureToStore

@@ -16,31 +16,35 @@ import { declarations, schedulerOf } from './scope/declarations'
 import { waitForWorkOnClose } from './shutdown'
 import { nextTurn } from './support/async'
 import { AlreadyStarted } from './support/errors'
-import { defaults, pluginRules, refuseOutermostOptions } from './support/options'
+import { defaults, pluginRules, refuseAppWideOptions } from './support/options'
 import * as is from './support/validate'
 
 // The whole idea, in the order in which a request meets it.
+// The names of our hooks start with `defer`, so that `printRoutes` shows whose they are.
 
 // 1. A request comes in. It gets its state, and the terminate hooks of its route and its scopes.
+//    The first call of `stateOf` also begins to watch the connection, in case the client leaves.
 
 function deferOnRequest (this: FastifyInstance, request: AnyRequest, reply: AnyReply, done: HookDone): void {
   const state = stateOf(request, this)
+  const { route } = state
   // A scope that registered the plugin before its parent did has our hooks twice.
-  if (state.reply !== undefined) return done()
-  if (state.route.isOverloaded) return refuseForOverload(state, reply)
+  if (state.isAttached) return done()
+  if (route.isOverloaded) return refuseForOverload(state, reply)
 
-  admit(state, reply)
+  attach(state, reply)
+  if (route.configError !== undefined) return done(route.configError)
   // A transaction that the later hooks begin belongs to this request.
-  state.unitOfWork.run(done, undefined, state.route.configError, undefined)
+  state.unitOfWork.run(done)
 }
 
 /** Each of our hooks calls this, because an earlier hook that replies skips our `onRequest`. */
-function admit (state: RequestState, reply: AnyReply): RequestState {
-  if (state.reply !== undefined) return state
+function attach (state: RequestState, reply: AnyReply): RequestState {
+  if (state.isAttached) return state
   trackReply(state, reply)
 
   const { terminateHooks } = state.route
-  if (terminateHooks.length > 0) state.runner.addTerminateHooks(terminateHooks)
+  if (terminateHooks.length > 0) state.ensureRunner().addTerminateHooks(terminateHooks)
   return state
 }
 
@@ -61,27 +65,28 @@ function defer (this: AnyRequest, work?: DeferredWork, nameOrOptions?: string, a
 function deferOnError (
   this: FastifyInstance, request: AnyRequest, reply: AnyReply, _error: unknown, done: HookDone
 ): void {
-  admit(stateOf(request, this), reply)
+  attach(stateOf(request, this), reply)
   done()
 }
 
 function deferOnSend (
   this: FastifyInstance, request: AnyRequest, reply: AnyReply, payload: unknown, done: OnSendDone
 ): void {
-  const state = admit(stateOf(request, this), reply)
+  const state = attach(stateOf(request, this), reply)
   passResponse(state, reply, payload, done)
 }
 
-// 4. The response has ended, and its status gives the outcome. The collection is invoked: the callbacks run if the
-//    request succeeded or they are `always`, and the terminate hooks follow.
-//    If the client leaves first, request/hang-up.ts finds the outcome, and invokes the collection in the same way.
+// 4. The response has ended, and its status gives the outcome. The collection's callbacks are invoked if the request
+//    succeeded or they are `always`, and the terminate hooks follow.
+//    If the client leaves first, request/hang-up.ts finds the outcome, and invokes them in the same way.
 
 function deferOnResponse (this: FastifyInstance, request: AnyRequest, reply: AnyReply, done: HookDone): void {
-  const state = admit(stateOf(request, this), reply)
+  const state = attach(stateOf(request, this), reply)
   // HTTP/2 also fires this hook when the client cancels, with status 200, while the handler is still at work.
   const hasResponseEnded = state.raw!.writableEnded
   if (hasResponseEnded) {
-    if (state.phase !== 'ended') state.invokeCollection(judgeResponse(state))
+    // It may have ended at a hang-up. This hook can also run twice, as prepare-routes.ts puts it first too.
+    if (state.phase !== 'ended') state.invokeCallbacks(judgeResponse(state))
     stopTracking(state)
   }
   done()
@@ -92,9 +97,9 @@ function deferOnResponse (this: FastifyInstance, request: AnyRequest, reply: Any
 const fastifyDefer: FastifyPluginAsync<DeferOptions> = async function fastifyDefer (fastify, given) {
   const { terminate, ...options } = is.checkPluginOptions('fastify-defer', given, pluginRules)
   const isOutermost = schedulerOf(fastify) === undefined
-  if (!isOutermost) refuseOutermostOptions(options)
+  if (!isOutermost) refuseAppWideOptions(options)
 
-  // This comes first, so that our own hooks already run in the request's context.
+  // This comes first, so that our own hooks already find the request through it.
   if (options.ambient === true) await enableAmbient(fastify)
   if (isOutermost) install(fastify, options)
 

@@ -20,9 +20,9 @@ export function waitForWorkOnClose (fastify: FastifyInstance, scheduler: Schedul
 
   /** Slow work is reported when it times out. A request that never answers would keep the close waiting in silence. */
   function logUnansweredRequest (): void {
-    const [first] = scheduler.expectedRequests
+    const [first] = scheduler.awaitedRequests
     if (first === undefined) return
-    const fields = { err: new Unanswered(shutdownTimeout), requests: scheduler.expectedRequests.size }
+    const fields = { err: new Unanswered(shutdownTimeout), requests: scheduler.awaitedRequests.size }
     logProblem(first, 'warn', fields, 'close() is waiting for a request')
   }
 

@@ -38,6 +38,7 @@ export type DeferredWork<Result extends Outcome = Outcome> =
   | DeferredFunction<Result>
   | ReadonlyArray<DeferredFunction<Result>>
 
+/** The options of one `defer` call. */
 export interface CallbackOptions {
   /** Of several waiting callbacks with one name, only the last runs. */
   name?: string | null
@@ -117,6 +118,7 @@ export interface DeferRouteOptions {
   terminate?: TerminateHook | readonly TerminateHook[]
   /**
    * Milliseconds that one callback or hook may take; `0` is no limit.
+   * It also bounds the plugin's other waits: for an outcome after a hang-up, for a transaction, and for a layer.
    * @default 30_000
    */
   timeout?: number
@@ -139,6 +141,7 @@ export interface DeferRouteOptions {
   succeeded? (request: AnyRequest, reply: AnyReply, outcome: RequestOutcome): boolean
 }
 
+/** The options of the plugin. Those of one `defer` call are `CallbackOptions`. */
 export interface DeferOptions extends DeferRouteOptions {
   /**
    * Told of all work that fails, times out, is dropped or is abandoned.

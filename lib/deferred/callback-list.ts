@@ -54,7 +54,7 @@ export class CallbackList {
 
   /**
    * Takes out the next callback that is to run, and skips those before it that are not.
-   * If it depends on an open transaction which one that is, this returns the transaction and takes nothing.
+   * If the next callback has to wait for a transaction, this returns that transaction instead.
    */
   takeNext (ok: boolean, predicate?: Predicate): DeferredCallback | Transaction | undefined {
     for (let first = this.#firstWaiting(); first !== undefined; first = this.#firstWaiting()) {
@@ -98,7 +98,10 @@ export class CallbackList {
     return true
   }
 
-  /** A later callback with the same name, which replaces `first`. One whose transaction has failed replaces nothing. */
+  /**
+   * A later callback with the same name, which replaces `first`. As in Laravel, it does so even if only `first` is
+   * `always`. One whose transaction has failed replaces nothing.
+   */
   #successorOf (first: DeferredCallback): DeferredCallback | undefined {
     const name = first.callbackName
     if (name === undefined) return

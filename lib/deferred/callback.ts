@@ -3,12 +3,15 @@ import type * as types from '../../types/core'
 import { isThenable } from '../support/async'
 import { InvalidArgument } from '../support/errors'
 import * as is from '../support/validate'
-import { contextOutside, EnclosingTransactions } from './enclosing-transactions'
+import { asyncContextOutside, EnclosingTransactions } from './enclosing-transactions'
 import { sideBySide } from './side-by-side'
 import type { Transaction } from './transaction'
 import type { UnitOfWork } from './unit-of-work'
 
-/** The options of `defer`. A new one needs its type in `CallbackOptions`, a rule here, and a line in `#setOptions`. */
+/**
+ * The options of `defer`. A new one needs its type in `CallbackOptions`, a rule here, and a line in `#setOptions`.
+ * If it affects how the callback is called, as `timeout` does, run/task.ts passes it on to run/invocation.ts.
+ */
 const optionRules: is.Rules<types.CallbackOptions> = {
   name: { takes: 'a string or null', accepts: (value) => value === null || typeof value === 'string' },
   label: is.string,
@@ -26,7 +29,7 @@ const optionRules: is.Rules<types.CallbackOptions> = {
  */
 export type CallbackState = 'new' | 'waiting' | 'overdue' | 'taken' | 'skipped' | 'replaced'
 
-/** A dispatched job, for which a callback only keeps a place in the order. It does its own counting. */
+/** A dispatched job. A callback keeps its place in the order, and the queue updates the stats for it. */
 export interface WaitingJob {
   /** What a report says of it. */
   describe (): object
@@ -106,8 +109,8 @@ export class DeferredCallback implements types.DeferredCallback {
   // What the plugin uses
 
   /**
-   * The one rule for whether a callback or a job runs.
-   * It does if it is `always`, or if its request has succeeded and none of its transactions has failed.
+   * The rule for callbacks and jobs. One should run if it is `always`, or if its request has succeeded and none of its
+   * transactions has failed. `CallbackList` applies this, and also skips those that are cancelled or replaced by name.
    */
   shouldRun (hasRequestSucceeded: boolean): boolean {
     if (this.isAlways) return true
@@ -145,7 +148,7 @@ export class DeferredCallback implements types.DeferredCallback {
     this.#always ??= alwaysByDefault
     this.#onChange = onChange
     this.#transactions = EnclosingTransactions.of(unitOfWork)
-    this.#asyncContext = contextOutside(this.#transactions)
+    this.#asyncContext = asyncContextOutside(this.#transactions)
   }
 
   markTaken (): void {

@@ -32,12 +32,12 @@ export class EnclosingTransactions {
     return this.#own.find(({ isOpen }) => isOpen)
   }
 
-  get outerContext (): AsyncResource | undefined {
-    return this.#own[0]?.outerContext
+  get outerAsyncContext (): AsyncResource | undefined {
+    return this.#own[0]?.outerAsyncContext
   }
 }
 
 /** The async context for work that is deferred now. It leaves out the transactions, which will be over by then. */
-export function contextOutside (transactions: EnclosingTransactions | undefined): AsyncResource {
-  return transactions?.outerContext ?? new AsyncResource('fastify-defer')
+export function asyncContextOutside (transactions: EnclosingTransactions | undefined): AsyncResource {
+  return transactions?.outerAsyncContext ?? new AsyncResource('fastify-defer')
 }

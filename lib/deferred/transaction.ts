@@ -18,7 +18,7 @@ export class Transaction {
   /** The transactions that it was begun in, outermost first. */
   readonly outer: Transaction[]
   /** The async context just outside it. */
-  readonly outerContext: AsyncResource
+  readonly outerAsyncContext: AsyncResource
   readonly ended: Promise<void>
 
   #state: 'open' | 'succeeded' | 'failed' = 'open'
@@ -30,9 +30,11 @@ export class Transaction {
 
   constructor () {
     this.outer = this.#keepRelevant(current.getStore() ?? [])
-    this.outerContext = current.run(this.outer, () => new AsyncResource('fastify-defer'))
+    this.outerAsyncContext = current.run(this.outer, () => new AsyncResource('fastify-defer'))
     // A promise keeps the async context that it was made in. The present one still has all the outer transactions.
-    this.ended = this.outerContext.runInAsyncScope(() => new Promise((resolve) => { this.#resolveEnded = resolve }))
+    this.ended = this.outerAsyncContext.runInAsyncScope(() => new Promise((resolve) => {
+      this.#resolveEnded = resolve
+    }))
   }
 
   get isOpen (): boolean {
@@ -44,8 +46,8 @@ export class Transaction {
   }
 
   /**
-   * It has failed after the request that seemed to have begun it had ended, and that request had no work in it.
-   * So a pool's task has begun it, for some other request, in an async context that was only borrowed.
+   * A pool can run request B's transaction in the async context of request A, so that it looks like A's.
+   * If it fails after A has ended, and A has deferred nothing in it, we call it an orphan and take it to be B's.
    */
   get hasFailedAsOrphan (): boolean {
     return this.#hasFailedAsOrphan
@@ -65,7 +67,7 @@ export class Transaction {
   end (ok: boolean): void {
     this.#state = ok ? 'succeeded' : 'failed'
     this.#hasFailedAsOrphan = !ok && !this.#hasOwnWork && this.#begunBy?.hasEnded === true
-    // In place, because `outerContext` has this very list.
+    // In place, because `outerAsyncContext` has this very list.
     this.outer.splice(0, Infinity, ...this.#keepRelevant(this.outer))
     this.#resolveEnded()
   }

@@ -44,7 +44,10 @@ export class UnitOfWork {
   }
 
   /** Calls `fn` as this request's or command's code. */
-  run<A, B, Result> (fn: (a: A, b: B) => Result, self: unknown, a: A, b: B): Result {
+  run<Result> (fn: () => Result): Result
+  /** The arguments are passed one by one, so that a request needs neither a closure nor a list for them. */
+  run<A, B, Result> (fn: (a: A, b: B) => Result, self: unknown, a: A, b: B): Result
+  run (fn: (a?: unknown, b?: unknown) => unknown, self?: unknown, a?: unknown, b?: unknown): unknown {
     if (transactionsBegun > 0) return current.run(this, () => fn.call(self, a, b))
 
     const outer = currentSynchronously

@@ -33,7 +33,10 @@ export function awaitReply (
   Object.getPrototypeOf(reply).then.call(reply, onSettled, rejected)
 }
 
-/** Makes `statusWasSet` false until the next `reply.code()`. Fastify asks only whether its flag is truthy. */
+/**
+ * Makes `statusWasSet` false until the next `reply.code()`. To Fastify, a flag of 1 is as good as `true`.
+ * `reply.code()` writes `true` again, which is how we see that it was called.
+ */
 export function watchForStatus (reply: AnyReply): void {
   const { hasStatusCode } = keysOf(reply, 'headers')
   if (inside(reply)[hasStatusCode]) inside(reply)[hasStatusCode] = 1

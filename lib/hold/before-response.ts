@@ -26,17 +26,17 @@ export class BeforeResponse implements Step {
 
   onHeld (response: HeldResponse): void {
     const state = this.#state
-    const isTooLate = response.isBypassed || destructionOf(state.raw) !== undefined
+    const isTooLate = response.isTooLateToChange || destructionOf(state.raw) !== undefined
     if (isTooLate) return response.proceed()
 
     // The work goes by the status that is about to be sent.
     if (state.error !== undefined) state.noteStatusAfterError(response.view(), response.payload)
     const outcome = judgeStatus(state, response.statusCode, state.hangUp !== undefined)
-    this.#doWork(response, state.applySucceeded(outcome))
+    this.#doWork(response, state.askSucceededOption(outcome))
   }
 
   async #doWork (response: HeldResponse, outcome: RequestOutcome): Promise<void> {
-    const { runner } = this.#state
+    const runner = this.#state.ensureRunner()
 
     const failure = await runner.durableJobs?.store(outcome.ok)
     // A response that is a failure already stays as it is.
@@ -47,7 +47,8 @@ export class BeforeResponse implements Step {
   }
 
   #runInline (outcome: RequestOutcome): Promise<void> {
-    const { request, connection, runner } = this.#state
+    const { request, connection } = this.#state
+    const runner = this.#state.ensureRunner()
     // The runner starts in the next turn. Until then, an `await reply` is still the handler's.
     nextTurn().then(() => { this.#isRunningInlineWork = true })
     restoreSocket(request, connection?.transport)

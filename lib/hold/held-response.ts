@@ -100,8 +100,8 @@ export class HeldResponse {
     return isResponse(this.#payload) ? this.#payload.status : this.#raw.statusCode
   }
 
-  /** It is too late to change anything: the hold is over, or a step has answered on the raw response. */
-  get isBypassed (): boolean {
+  /** The hold is over, or a step has answered on the raw response. */
+  get isTooLateToChange (): boolean {
     return this.#phase === 'released' || isHijacked(this.members) || this.#raw.writableEnded
   }
 
@@ -156,8 +156,8 @@ export class HeldResponse {
     if (step !== undefined) {
       this.#nextStep++
       step.onHeld(this)
-    } else if (this.isBypassed) {
-      this.abandon()
+    } else if (this.isTooLateToChange) {
+      this.drop()
     } else {
       this.#release()
       this.#asyncContext.runInAsyncScope(this.#write, this)
@@ -197,7 +197,7 @@ export class HeldResponse {
   }
 
   /** The request has been answered in another way, so this response is not sent. */
-  abandon (): void {
+  drop (): void {
     this.#discardPayload()
     this.#release()
   }

@@ -2,7 +2,7 @@ import type { AnyReply, RequestOutcome } from '../../types/core'
 import { isDisconnected } from '../fastify/connection'
 import type { OnSendDone } from '../fastify/hooks'
 import type { ResponseInterceptor } from '../request/interceptor'
-import { writeResponse } from '../request/response'
+import { continueOnSend } from '../request/response'
 import type { RequestState } from '../request/state'
 import { logProblem } from '../run/report'
 import { hasOtherSendHooks } from '../scope/send-hooks'
@@ -35,12 +35,13 @@ export class ResponseHolder implements ResponseInterceptor {
     state.connection?.pollForClose()
   }
 
-  get hasHeld (): boolean {
+  get hasEverHeld (): boolean {
     return this.#lastHeld !== undefined
   }
 
+  /** This is false once a step has answered on the raw response, although `held` is still there. */
   get isHolding (): boolean {
-    return this.#lastHeld?.isBypassed === false
+    return this.#lastHeld?.isTooLateToChange === false
   }
 
   /** The response that is held now. */
@@ -73,7 +74,7 @@ export class ResponseHolder implements ResponseInterceptor {
     if (this.#layerSteps !== undefined && !isPastLayers) return this.#hold('layers', reply, payload, done)
 
     if (hasWorkBeforeResponse(this.#state)) this.#hasAnotherBegun = this.#state.watchForResponse()
-    writeResponse(this.#state, reply.raw, payload, done)
+    continueOnSend(this.#state, reply.raw, payload, done)
   }
 
   interceptLast (reply: AnyReply, payload: unknown, done: OnSendDone): void {
@@ -104,15 +105,15 @@ export class ResponseHolder implements ResponseInterceptor {
   onOutcome ({ error, aborted }: RequestOutcome): void {
     const state = this.#state
     const isFinal = state.phase === 'ended'
-    if (isFinal && !this.hasHeld) return this.#endLayersAfterHandler(error)
+    if (isFinal && !this.hasEverHeld) return this.#endLayersAfterHandler(error)
 
     // A replacement that Fastify has written without its hooks will not come back to us.
-    if (isFinal && this.held?.phase === 'replacing') this.held.abandon()
+    if (isFinal && this.held?.phase === 'replacing') this.held.drop()
     if (this.held === undefined) this.#endLayers(error)
 
     // Without the hold, the response would have been sent before anyone awaited it.
     // Now that the client has left, Fastify will not end those waits.
-    if (aborted && this.hasHeld) {
+    if (aborted && this.hasEverHeld) {
       nextMicrotask().then(() => {
         if (state.reply!.raw.writableEnded) state.handlers.endReplyWaits()
       })
@@ -126,7 +127,7 @@ export class ResponseHolder implements ResponseInterceptor {
 
     if (held === undefined && state.reply!.sent) {
       // The app has hijacked the reply or written to it, while a slow hook had this response.
-      writeResponse(state, state.reply!.raw, payload, done)
+      continueOnSend(state, state.reply!.raw, payload, done)
     } else if (held === undefined || reply === held.replacement) {
       this.#lastHeld = held ?? this.#createHeld(purpose)
       this.#lastHeld.begin(payload, state.lastError, done)
@@ -155,7 +156,7 @@ export class ResponseHolder implements ResponseInterceptor {
     const state = this.#state
     this.#hasAnotherBegun = state.watchForResponse()
     try {
-      writeResponse(state, state.reply!.raw, payload, done)
+      continueOnSend(state, state.reply!.raw, payload, done)
     } catch (error) {
       // Such as an invalid header. The caller of `reply.send` is no longer there to catch it.
       done(error)
@@ -167,7 +168,7 @@ export class ResponseHolder implements ResponseInterceptor {
     if (this.#layerSteps === undefined) return
     this.#handlerEnd = new HandlerEnd(this.#state, (thrown) => {
       // If a response has come after all, the layers have had their turns with it.
-      if (!this.hasHeld) this.#endLayers(thrown ?? error)
+      if (!this.hasEverHeld) this.#endLayers(thrown ?? error)
     })
   }
 
@@ -178,7 +179,7 @@ export class ResponseHolder implements ResponseInterceptor {
   /** The error handler or a wrapper of `send` has failed to send, so neither is asked again. */
   #giveUp (error: Error): void {
     logProblem(this.#state, 'error', { err: error }, 'a held response was never replaced')
-    this.#lastHeld!.abandon()
+    this.#lastHeld!.drop()
     this.#endLayers(error)
 
     const raw = this.#state.raw!
@@ -187,8 +188,8 @@ export class ResponseHolder implements ResponseInterceptor {
   }
 }
 
-/** The request's holder, made on first use. */
-export function holderOf (state: RequestState): ResponseHolder {
+/** From the first call on, the request's response may be held. */
+export function enableHolding (state: RequestState): ResponseHolder {
   state.interceptor ??= new ResponseHolder(state)
   return state.interceptor as ResponseHolder
 }

@@ -4,17 +4,17 @@ import { appendOnSendHook, outsideTry, prependHook, type HookDone, type OnSendDo
 import { clearErrorFlag, replaceSend, sendThroughFastify } from '../fastify/reply'
 import { existingStateOf } from '../request/state'
 import { stateOf } from '../request/track'
-import { holderOf, ResponseHolder } from './holder'
+import { enableHolding, ResponseHolder } from './holder'
 
 // The hooks that a route gets at boot if its responses may be held. No other route pays for them.
 
 export function prepareForLayers (context: RouteContext): void {
-  prependHook(context, 'onRequest', deferWatchSend)
+  prependHook(context, 'onRequest', deferReplaceSend)
 }
 
 /** The app's own `onSend` hooks come before the hold, and so run when they would without us. */
 export function prepareForWorkBeforeResponse (context: RouteContext): void {
-  prependHook(context, 'onRequest', deferWatchSend)
+  prependHook(context, 'onRequest', deferReplaceSend)
   appendOnSendHook(context, lastOnSendHook)
 }
 
@@ -24,11 +24,11 @@ export function prepareForInlineWork (context: RouteContext): void {
 }
 
 function deferInline (request: AnyRequest, _reply: AnyReply, done: HookDone): void {
-  holderOf(stateOf(request))
+  enableHolding(stateOf(request))
   done()
 }
 
-function deferWatchSend (_request: AnyRequest, reply: AnyReply, done: HookDone): void {
+function deferReplaceSend (_request: AnyRequest, reply: AnyReply, done: HookDone): void {
   replaceSend(reply, send)
   done()
 }

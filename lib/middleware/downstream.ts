@@ -131,6 +131,7 @@ export class Downstream {
     const onEnd = (): void => this.#onLayerEnd(call)
     const call: LayerReplyHandler = new LayerReplyHandler(layer, this.#upstream, onEnd)
     try {
+      // The record of the call is also the handler of the layer's `reply`, which saves an object for each layer.
       const reply = new Proxy(this.#reply, call)
       const result = layer.handle(this.#request, reply, (value) => this.#onNext(call, value))
       // It is over, and has not let the request through.

@@ -13,7 +13,7 @@ import { planOfContext } from './plan'
 import {
   addList, addRegistration, hasMiddlewarePlugin, middlewareOptionsOf, resolveRoute, type ListMethod
 } from './scopes'
-import { warnOfUnusedGuards } from './unused'
+import { warnOfUnusedMiddleware } from './unused'
 
 // At boot, scopes.ts collects the registrations and lists, registry.ts resolves their names, and plan.ts works out
 // what runs for each route. For a request, hooks.ts starts the route's plan. downstream.ts takes the request through
@@ -97,7 +97,7 @@ function checkRoutesWhenReady (fastify: FastifyInstance): void {
 /** Runs once for a ready app, with all its routes and not-found handlers. */
 function setUpRoutes (contexts: readonly RouteContext[], app: App): void {
   refuseMisplacedMiddleware(contexts, app)
-  warnOfUnusedGuards(contexts, app)
+  warnOfUnusedMiddleware(contexts, app)
   for (const context of contexts) {
     addHooksForLayers(context)
     addNotFoundHook(context)

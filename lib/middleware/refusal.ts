@@ -16,7 +16,7 @@ export function statusForError (error: unknown, response?: unknown): number {
 
 /**
  * The error that an argument of `next` stands for, if any. `next(error)` is how Express refuses a request.
- * Other values have to pass, so that `promise.then(next)` works.
+ * So a string or an error refuses it. Other values have to pass, so that `loadUser().then(next)` works.
  */
 export function refusalIn (value: unknown): unknown {
   if (typeof value === 'string') return new Error(value)

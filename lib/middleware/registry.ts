@@ -5,6 +5,9 @@ import { GroupCycle, UnknownMiddleware } from './errors'
 import { HookMiddleware } from './from-hook'
 import { isEntryList, PLUGIN, type ListOrEdit } from './options'
 
+/** Leaves an inherited list as it is, where an empty list would replace it. */
+const NO_EDIT: MiddlewareEdit = {}
+
 /** What two entries must share to count as the same. */
 interface Identity {
   /** The middleware or, for a group or an unknown name, that name. */
@@ -68,7 +71,7 @@ export class Registry {
   constructor (registrations: readonly MiddlewareOptions[]) {
     let allUsed: readonly MiddlewareEntry[] = []
     let ranked: readonly MiddlewareEntry[] = []
-    for (const { aliases = {}, groups = {}, use = [], priority = {} } of registrations) {
+    for (const { aliases = {}, groups = {}, use = [], priority = NO_EDIT } of registrations) {
       for (const [name, middleware] of Object.entries(aliases)) this.#aliases.set(name, middleware)
       for (const [name, members] of Object.entries(groups)) this.#setGroup(name, members)
       // A child's list only adds to the global one. To replace it would switch off the parent's guards unasked.

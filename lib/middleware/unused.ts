@@ -24,7 +24,7 @@ interface RouteMistake {
   readonly problem: string
 }
 
-export function warnOfUnusedGuards (contexts: readonly RouteContext[], app: App): void {
+export function warnOfUnusedMiddleware (contexts: readonly RouteContext[], app: App): void {
   warnOfConfig(contexts, 'middlewares', 'FST_DEFER_MIDDLEWARE_MISSPELT', 'Write config.middleware.')
 
   const routesIn = groupByScope(contexts)

@@ -126,7 +126,7 @@ export class Upstream implements Step {
   onLayerAnswer (call: LayerCall, method: AnswerMethod, payload: unknown): boolean {
     this.#hasLayerAnswered = true
     const { held } = call
-    if (held === undefined || held.isBypassed) {
+    if (held === undefined || held.isTooLateToChange) {
       const hasHadItsTurn = call.changes !== undefined && this.#held !== undefined && call !== this.#currentCall
       if (hasHadItsTurn) this.#logLateError(call, new SentTooLate(quote(call.layer.displayName)))
       return false
@@ -151,7 +151,7 @@ export class Upstream implements Step {
     // To rethrow `response.error` keeps the response that was made for it.
     const hasFailed = call.failure !== undefined && call.failure !== error
     if (hasFailed) {
-      const isReplaceable = this.#held !== undefined && !this.#held.isBypassed
+      const isReplaceable = this.#held !== undefined && !this.#held.isTooLateToChange
       if (isReplaceable) return this.#replaceWithError(call, call.failure)
       this.#logLateError(call, call.failure)
     } else if (hasNewBody || call.changes !== undefined) {
@@ -219,7 +219,7 @@ export class Upstream implements Step {
     if (held === undefined) return
 
     // If a layer has answered on the raw response, the request may have ended while this one was held.
-    if (this.#replacedStreams !== undefined && held.isBypassed) this.#replacedStreams.close(held.payload, false)
+    if (this.#replacedStreams !== undefined && held.isTooLateToChange) this.#replacedStreams.close(held.payload, false)
     // Fastify gives a length to every body but a stream.
     if (this.#isLengthUnknown && isBytes(held.payload)) held.setPayload(Readable.from([]))
     held.proceed()
@@ -264,7 +264,7 @@ export class Upstream implements Step {
   #expectReplacement (call: LayerCall, sent?: unknown): void {
     // The layer may also have assigned a payload before it gave another response.
     for (const replaced of new Set([this.#held!.payload, this.#response!.payload])) {
-      if (replaced !== sent && isStream(replaced)) this.#trackReplacedStreams().abandon(replaced)
+      if (replaced !== sent && isStream(replaced)) this.#trackReplacedStreams().closeLater(replaced)
     }
     this.#closeTurn(call)
     this.#phase = 'replacing'

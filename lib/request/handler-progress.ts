@@ -13,9 +13,9 @@ type HandlerPhase = 'not started' | 'running' | 'threw' | 'returned' | 'returned
 
 /**
  * Whether the app has waited for `reply`, with `await reply` or `return reply`.
- * Before 5.12.9, Fastify cuts that wait short when the client leaves, although nothing was sent.
+ * Before 5.12.9, Fastify ends that wait when the client leaves, although nothing was sent.
  */
-type ReplyWait = 'none' | 'waiting' | 'cut short in this turn' | 'cut short'
+type ReplyWait = 'none' | 'waiting' | 'just woken by a hang-up' | 'woken by a hang-up'
 
 function phaseAfter (result: unknown): HandlerPhase {
   return result instanceof Promise ? 'returned a promise' : 'returned'
@@ -42,15 +42,15 @@ export class HandlerProgress {
     return this.#routeHandler !== 'not started'
   }
 
-  /** The handler that was called last has returned, or only waits for `reply`. */
-  get hasReturned (): boolean {
+  /** The handler that was called last has returned synchronously, or only waits for `reply`. */
+  get areKnownIdle (): boolean {
     const latest = this.#latestHandler
     return latest === 'returned' || (latest === 'returned a promise' && this.#replyWait !== 'none')
   }
 
-  /** For all that we know. Nobody looks at an async handler's promise until the client has left. */
-  get isAtWork (): boolean {
-    return this.hasStarted && !this.hasReturned
+  /** An async handler that has resolved counts too, because we do not look at its promise here. */
+  get mayBeAtWork (): boolean {
+    return this.hasStarted && !this.areKnownIdle
   }
 
   /** The route's handler has thrown synchronously, and no error handler has been called. */
@@ -109,7 +109,7 @@ export class HandlerProgress {
     this.#replyWait = 'waiting'
 
     awaitReply(reply, (wasSent) => {
-      if (!wasSent) this.#onWaitCutShort()
+      if (!wasSent) this.#onWokenByHangUp()
       endWait()
     }, rejected)
   }
@@ -118,14 +118,17 @@ export class HandlerProgress {
     this.#replyWaiters?.forEach((endWait) => endWait())
   }
 
-  /** A function that ended only because its wait for `reply` was cut short has not given its answer yet. */
+  /**
+   * A function that has ended only because a hang-up woke it from `await reply` has not given its answer yet.
+   * We assume that of any function that ends right after the hang-up, and of the route's handler whenever it ends.
+   */
   stillMeansToSend (result: Promise<unknown>): boolean {
-    if (this.#replyWait === 'cut short in this turn') return true
-    return this.#replyWait === 'cut short' && result === this.#routeHandlerResult
+    if (this.#replyWait === 'just woken by a hang-up') return true
+    return this.#replyWait === 'woken by a hang-up' && result === this.#routeHandlerResult
   }
 
-  #onWaitCutShort (): void {
-    this.#replyWait = 'cut short in this turn'
-    nextTurn().then(() => { this.#replyWait = 'cut short' })
+  #onWokenByHangUp (): void {
+    this.#replyWait = 'just woken by a hang-up'
+    nextTurn().then(() => { this.#replyWait = 'woken by a hang-up' })
   }
 }

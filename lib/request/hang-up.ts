@@ -11,31 +11,32 @@ import type { RequestState } from './state'
 
 // What happens when the client leaves.
 //
-// `onResponse` will not fire, and the handler may still be at work. The request is judged by the status that it would
-// have sent. No event tells of that status, so we wait for the first of these:
+// `onResponse` is no help then: it does not fire on HTTP/1.1, and fires too early on HTTP/2. The handler may still be
+// at work, and the request is judged by the status that it would have sent. We wait for the first of these:
 //
 // - The app or Fastify writes the response, although nobody receives it.
 // - The handler ends, and Fastify sends nothing for it.
-// - `timeout` is up. The request then counts as failed.
+// - Fastify takes a stream to send. response.ts notices that.
+// - `timeout` is up, or the request's body can no longer be read. The request then counts as failed.
 
 export function onConnectionClosed (state: RequestState): void {
   if (state.phase === 'ended') return
 
-  if (state.raw?.writableEnded === true) state.invokeCollection(judgeResponse(state, wasCutShort(state.request)))
+  if (state.raw?.writableEnded === true) state.invokeCallbacks(judgeResponse(state, wasCutShort(state.request)))
   else if (isStatusSettled(state)) endAfterHangUp(state)
   else waitForOutcome(state)
 }
 
 function waitForOutcome (state: RequestState): void {
   const { settings: { timeout }, scheduler } = state.route
-  const timer = timeout > 0 ? setTimeout(() => giveUp(state), timeout).unref() : undefined
+  const timer = timeout > 0 ? setTimeout(() => stopWaiting(state), timeout).unref() : undefined
   state.hangUp = { timer, requestBeganAt: 0 }
 
   // The server's own close no longer waits for this request, so ours has to.
-  scheduler.expect(state)
-  stopExpectingIfIdle(state)
+  scheduler.awaitOnClose(state)
+  stopAwaitingIfIdle(state)
 
-  if (state.reply !== undefined) followReply(state)
+  if (state.isAttached) followReply(state)
   for (const call of state.handlers.asyncCalls) followAsyncHandler(state, call)
   if (state.handlers.hasThrown) failIfHijacked(state, state.handlers.thrown)
 }
@@ -51,7 +52,7 @@ export function followReply (state: RequestState): void {
 
   // A body parser that starts on a destroyed request waits for ever, and the handler never runs.
   request.raw.on('newListener', (event: string) => {
-    if (event === 'data' && request.raw.destroyed && !handlers.hasStarted) giveUp(state)
+    if (event === 'data' && request.raw.destroyed && !handlers.hasStarted) stopWaiting(state)
   })
 }
 
@@ -84,27 +85,27 @@ export function failIfHijacked (state: RequestState, error: unknown): void {
  * A shutdown waits for a request that may still defer something. It need not wait if the request has no work,
  * its handlers have returned and its route has never deferred.
  */
-export function stopExpectingIfIdle (state: RequestState): void {
+export function stopAwaitingIfIdle (state: RequestState): void {
   const mayBringWork = state.existingRunner !== undefined || state.route.hasDeferred
-  const isIdle = state.phase === 'open' && state.handlers.hasReturned
-  if (isIdle && !mayBringWork) state.route.scheduler.stopExpecting(state)
+  const isIdle = state.phase === 'open' && state.handlers.areKnownIdle
+  if (isIdle && !mayBringWork) state.route.scheduler.stopAwaitingOnClose(state)
 }
 
-function giveUp (state: RequestState): void {
+function stopWaiting (state: RequestState): void {
   clearTimeout(state.hangUp!.timer)
   if (state.phase === 'ended') return
 
   // A hijacked reply that nobody has written to is judged by its raw status.
-  if (state.isSent && !state.handlers.isAtWork) return endAfterHangUp(state)
+  if (state.isSent && !state.handlers.mayBeAtWork) return endAfterHangUp(state)
 
   // Inline work has been given its outcome already.
   const runner = state.existingRunner
-  if (runner?.hasOutcome === true) return state.route.scheduler.stopExpecting(state)
+  if (runner?.hasOutcome === true) return state.route.scheduler.stopAwaitingOnClose(state)
 
   const error = new NoOutcome()
   if (runner?.isUnfinished === true) {
     const skipped = runner.callbacks.toArray().filter((callback) => !callback.shouldRun(false)).map(describeTask)
     logProblem(state, 'warn', { err: error, skipped }, 'the client left and the request has no outcome')
   }
-  state.failUntilAnswered({ ok: false, statusCode: state.statusCode ?? 200, aborted: true, error })
+  state.failProvisionally({ ok: false, statusCode: state.statusCode ?? 200, aborted: true, error })
 }

@@ -7,7 +7,7 @@ import type { OnSendDone } from '../fastify/hooks'
  */
 export interface ResponseInterceptor {
   /** A response has been held at some time, so no handler may start any more. */
-  readonly hasHeld: boolean
+  readonly hasEverHeld: boolean
   /** A response is held now, and `reply.sent` only pretends. */
   readonly isHolding: boolean
 

@@ -6,9 +6,9 @@ import { writtenStatus } from '../fastify/written-status'
 import { ResponseBroken } from '../support/errors'
 import type { RequestState } from './state'
 
-// What counts as success.
+// What counts as success. The option `succeeded` has the last word on this, in `RequestState.askSucceededOption`.
 
-/** A request has succeeded if its status is below 400. */
+/** A request has succeeded if its status is below 400, and is not merely left over from before an error. */
 export function judgeStatus (state: RequestState, statusCode: number, aborted: boolean): RequestOutcome {
   const isReadable = statusCode >= 100
   // An error handler that sets no status sends its error with the status that was there before, usually 200.
@@ -32,7 +32,7 @@ export function judgeResponse (
 
 /** Ends a request whose client has left, unless it has ended already. */
 export function endAfterHangUp (state: RequestState, statusCode?: number): void {
-  if (state.phase !== 'ended') state.invokeCollection(judgeResponse(state, true, statusCode))
+  if (state.phase !== 'ended') state.invokeCallbacks(judgeResponse(state, true, statusCode))
 }
 
 /** Whether the app can no longer change the status. If the client leaves now, there is nothing to wait for. */

@@ -14,8 +14,9 @@ const body = JSON.stringify({
 
 /** Answers by itself, as Fastify does while it closes. The error handler would log every one of these requests. */
 export function refuseForOverload (state: RequestState, reply: AnyReply): void {
+  // This attaches the reply without the route's terminate hooks, which would only add to the overload.
   trackReply(state, reply)
-  state.runner.dropAllWork()
+  state.ensureRunner().dropAllWork()
   state.route.scheduler.onRejected(state, overloaded)
   reply.code(503).header('retry-after', 1).type('application/json; charset=utf-8').send(body)
 }

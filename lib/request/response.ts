@@ -11,7 +11,7 @@ import type { RequestState } from './state'
 /** A response has reached our `onSend` hook. */
 export function passResponse (state: RequestState, reply: AnyReply, payload: unknown, done: OnSendDone): void {
   noteResponse(state, reply, payload)
-  if (state.interceptor === undefined) writeResponse(state, reply.raw, payload, done)
+  if (state.interceptor === undefined) continueOnSend(state, reply.raw, payload, done)
   else state.interceptor.intercept(reply, payload, done)
 }
 
@@ -29,11 +29,11 @@ function noteResponse (state: RequestState, reply: AnyReply, payload: unknown): 
   state.onResponseBegun()
   state.noteStatusAfterError(reply, payload)
   // A hook has answered, so the terminate hooks run in its async context and not in the handler's.
-  if (!state.handlers.hasStarted) state.existingRunner?.captureContextForHooks()
+  if (!state.handlers.hasStarted) state.existingRunner?.captureAsyncContextForHooks()
 }
 
 /** Lets the payload go on to the remaining `onSend` hooks and the socket. */
-export function writeResponse (state: RequestState, raw: RawResponse, payload: unknown, done: OnSendDone): void {
+export function continueOnSend (state: RequestState, raw: RawResponse, payload: unknown, done: OnSendDone): void {
   if (typeof payload === 'object') watchIfStream(state, payload)
   done(null, payload)
   if (!raw.writableEnded) followSlowWrite(state, raw, payload)

@@ -54,10 +54,11 @@ export class RequestState implements WorkSource {
 
   #collection: DeferredCallbackCollection | undefined
   #runner: Runner | undefined
+  /** The runner gets a copy, on which `succeeded` has had its say. Inline work gives the runner one earlier. */
   #outcome: RequestOutcome | undefined
   /** The option `succeeded` can overrule a status, but not a response that broke or never came. */
   #isJudgedByStatus = false
-  #hasSucceededThrown = false
+  #hasReportedOptionError = false
 
   #phase: ResponsePhase = 'open'
   #responsesBegun = 0
@@ -71,10 +72,15 @@ export class RequestState implements WorkSource {
     this.route = route
   }
 
+  /** Whether one of our hooks has seen the request, and so has given us its reply. */
+  get isAttached (): boolean {
+    return this.reply !== undefined
+  }
+
   // The request's work
 
-  /** Made on first use, so that a request without work pays for none. */
-  get runner (): Runner {
+  /** The runner is made on first use, so that a request without work pays for none. A late one gets the outcome. */
+  ensureRunner (): Runner {
     if (this.#runner !== undefined) return this.#runner
     const runner = new Runner(this.route.scheduler, this.route.settings, this)
     this.#runner = runner
@@ -84,7 +90,7 @@ export class RequestState implements WorkSource {
   }
 
   get collection (): DeferredCallbackCollection {
-    this.#collection ??= new DeferredCallbackCollection(this.runner)
+    this.#collection ??= new DeferredCallbackCollection(this.ensureRunner())
     return this.#collection
   }
 
@@ -93,24 +99,24 @@ export class RequestState implements WorkSource {
   }
 
   /** The request has ended. Its callbacks are invoked if this outcome allows it, and then its terminate hooks. */
-  invokeCollection (outcome: RequestOutcome): void {
+  invokeCallbacks (outcome: RequestOutcome): void {
     this.#end()
     this.#setOutcome(outcome, destructionOf(this.raw) === undefined)
   }
 
-  /** Like `invokeCollection`, for a failure that no status shows. */
+  /** Like `invokeCallbacks`, for a failure that no status shows. */
   endAsFailed (outcome: RequestOutcome): void {
     this.#end()
     this.#setOutcome(outcome, false)
   }
 
   /** Counts the request as failed for now. If a response comes after all, it decides for the work from then on. */
-  failUntilAnswered (outcome: RequestOutcome): void {
+  failProvisionally (outcome: RequestOutcome): void {
     this.#setOutcome(outcome, false)
   }
 
   /** Gives the option `succeeded` the last word on an outcome. */
-  applySucceeded (outcome: RequestOutcome): RequestOutcome {
+  askSucceededOption (outcome: RequestOutcome): RequestOutcome {
     const { succeeded, onError } = this.route.settings
     if (succeeded === undefined) return outcome
 
@@ -123,11 +129,11 @@ export class RequestState implements WorkSource {
       )
     } catch (error) {
       // It can be asked more than once, and one report is enough.
-      if (!this.#hasSucceededThrown) {
+      if (!this.#hasReportedOptionError) {
         const description = { callback: 'succeeded', function: functionName(succeeded) }
         report(this, onError, error, description, "option 'succeeded' failed, so the request counts as failed")
       }
-      this.#hasSucceededThrown = true
+      this.#hasReportedOptionError = true
       return { ...outcome, ok: false }
     }
   }
@@ -148,13 +154,13 @@ export class RequestState implements WorkSource {
     this.#streams?.onRequestEnded()
     this.#giveOutcomeToRunner()
     this.interceptor?.onOutcome(outcome)
-    this.route.scheduler.stopExpecting(this)
+    this.route.scheduler.stopAwaitingOnClose(this)
   }
 
   #giveOutcomeToRunner (): void {
     const outcome = this.#outcome
     if (outcome === undefined || this.#runner === undefined) return
-    this.#runner.setOutcome(this.#isJudgedByStatus ? this.applySucceeded(outcome) : outcome)
+    this.#runner.setOutcome(this.#isJudgedByStatus ? this.askSucceededOption(outcome) : outcome)
   }
 
   #stopClock (): void {
@@ -183,7 +189,7 @@ export class RequestState implements WorkSource {
   }
 
   onDefer (): void {
-    this.route.noteWorkInProcess()
+    this.route.noteLocalWork()
   }
 
   callTerminateHook (hook: TerminateHook, context: DeferContext): unknown {

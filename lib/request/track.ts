@@ -23,7 +23,9 @@ const kRoute = Symbol('fastify-defer.route')
 const injected = new Set<RequestState>()
 
 /**
- * The request's state. The first call makes it: that of one of our hooks, or a `defer` in a hook before ours.
+ * The request's state. The first call makes it, and starts to track the request. That call comes from one of our
+ * hooks, or from a `defer` in a hook before ours.
+ *
  * A hook passes its own `scope`, because `reply.callNotFound()` can move `request.server` out of our scope.
  */
 export function stateOf (request: AnyRequest, scope?: FastifyInstance): RequestState {
@@ -73,7 +75,7 @@ export function trackReply (state: RequestState, reply: AnyReply): void {
 function trackInjected (state: RequestState): void {
   const { request, raw } = state
   injected.add(state)
-  state.route.scheduler.expect(state)
+  state.route.scheduler.awaitOnClose(state)
   state.connection = Connection.watch(raw!, request, onClose)
 
   // The stand-in socket of @fastify/websocket's `injectWS` ends without closing.
@@ -92,7 +94,7 @@ export function stopTracking (state: RequestState): void {
   else state.route.scheduler.onRequestDisconnected()
 }
 
-/** Backs up `onResponse`, which does not fire when the client leaves. */
+/** Backs up `onResponse`, for a client that leaves. */
 function onClose (request: AnyRequest): void {
   const state = stateOf(request)
   if (state.hangUp === undefined) onConnectionClosed(state)

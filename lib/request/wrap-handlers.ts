@@ -5,10 +5,11 @@ import { prependHook, type HookDone } from '../fastify/hooks'
 import { hasOtherSendHooks } from '../scope/send-hooks'
 import { isThenable } from '../support/async'
 import { isNodeStream } from '../support/payload'
-import { failIfHijacked, followAsyncHandler, stopExpectingIfIdle } from './hang-up'
+import { failIfHijacked, followAsyncHandler, stopAwaitingIfIdle } from './hang-up'
 import { existingStateOf, type RequestState } from './state'
 
-// No hook shows how a handler ends, and after a hang-up we need to know. So we wrap the handlers, and change nothing.
+// After a hang-up we need to know how far the app's code is, and no hook shows that. So we wrap the handlers, and watch
+// `await reply` and the start of a response. The app runs as before, except that no handler starts after a hold.
 
 export function wrapHandlers (context: RouteContext): void {
   wrapHandler(context, wrapRouteHandler)
@@ -23,21 +24,21 @@ export function wrapHandlers (context: RouteContext): void {
 }
 
 /** There is none if our hooks have not seen the request, as when a route outside our scope calls `callNotFound`. */
-function admittedStateOf (request: AnyRequest): RequestState | undefined {
+function attachedStateOf (request: AnyRequest): RequestState | undefined {
   const state = existingStateOf(request)
-  return state?.reply === undefined ? undefined : state
+  return state?.isAttached === true ? state : undefined
 }
 
 function wrapRouteHandler (handler: Handler): Handler {
   return function (this: unknown, request, reply) {
-    const state = admittedStateOf(request)
+    const state = attachedStateOf(request)
     if (state === undefined) return handler.call(this, request, reply)
 
     // A hook has answered. `reply.sent` can be false again, while a slow `onSend` hook after ours has that response.
-    if (state.interceptor?.hasHeld === true) return
+    if (state.interceptor?.hasEverHeld === true) return
 
     state.handlers.onRouteHandlerStarted()
-    state.existingRunner?.captureContextForHooks()
+    state.existingRunner?.captureAsyncContextForHooks()
     try {
       const result = promiseIfThenable(state.unitOfWork.run(handler, this, request, reply), reply)
       state.handlers.onRouteHandlerReturned(result)
@@ -59,14 +60,14 @@ function wrapNotFoundHandler (handler: Handler): Handler {
 
 function wrapErrorHandler (handler: ErrorHandler): ErrorHandler {
   return function (error, request, reply) {
-    admittedStateOf(request)?.onError(error, reply)
+    attachedStateOf(request)?.onError(error, reply)
     return afterLaterHandler(request, reply, handler(error, request, reply))
   }
 }
 
 function afterLaterHandler (request: AnyRequest, reply: AnyReply, returned: unknown): unknown {
   const result = promiseIfThenable(returned, reply)
-  const state = admittedStateOf(request)
+  const state = attachedStateOf(request)
   if (state !== undefined) {
     state.handlers.onLaterHandlerReturned(result, state.error)
     afterHandler(state, result)
@@ -75,7 +76,7 @@ function afterLaterHandler (request: AnyRequest, reply: AnyReply, returned: unkn
 }
 
 function afterHandler (state: RequestState, result: unknown): void {
-  if (!(result instanceof Promise)) stopExpectingIfIdle(state)
+  if (!(result instanceof Promise)) stopAwaitingIfIdle(state)
   else if (state.hangUp !== undefined) followAsyncHandler(state, { result, errorAtCall: state.error })
 }
 
@@ -92,7 +93,7 @@ export function onReplyAwaited (this: AnyReply, fulfilled: () => void, rejected:
   if (reply.sent) return fulfilled()
 
   state.handlers.awaitReply(reply, fulfilled, rejected)
-  stopExpectingIfIdle(state)
+  stopAwaitingIfIdle(state)
 }
 
 /** The app's own reply hooks may be slow. Where there are any, one of ours comes first and sees a response begin. */

@@ -2,7 +2,7 @@ import type { AsyncResource } from 'node:async_hooks'
 import type { DeferContext, Outcome, TerminateHook } from '../../types/core'
 import type { DeferredCallback } from '../deferred/callback'
 import { CallbackList, type Predicate } from '../deferred/callback-list'
-import { contextOutside, EnclosingTransactions } from '../deferred/enclosing-transactions'
+import { asyncContextOutside, EnclosingTransactions } from '../deferred/enclosing-transactions'
 import { Transaction } from '../deferred/transaction'
 import type { UnitOfWork } from '../deferred/unit-of-work'
 import { nextMicrotask } from '../support/async'
@@ -47,10 +47,11 @@ export interface DurableJobs {
  * - `waiting`: it has work, which waits for the outcome or for a transaction.
  * - `queued`: it waits for a slot.
  * - `running`: it has a slot, and runs one task after another.
+ * - `giving up`: it reports its tasks as lost, for an overload or a shutdown.
  *
  * A callback that is deferred late takes an idle runner through these again.
  */
-type RunnerPhase = 'idle' | 'waiting' | 'queued' | 'running'
+type RunnerPhase = 'idle' | 'waiting' | 'queued' | 'running' | 'giving up'
 
 /** Runs all that one request or command leaves to do: its callbacks, its terminate hooks, and what those defer. */
 export class Runner implements TaskEnvironment, Unfinished {
@@ -69,7 +70,7 @@ export class Runner implements TaskEnvironment, Unfinished {
 
   /** The terminate hooks that have not started. */
   #hooks: TerminateHook[] | undefined
-  #hooksContext: AsyncResource | undefined
+  #hooksAsyncContext: AsyncResource | undefined
   #isAmidHooks = false
 
   #refs = 0
@@ -108,13 +109,14 @@ export class Runner implements TaskEnvironment, Unfinished {
   addTerminateHooks (hooks: readonly TerminateHook[]): void {
     if (hooks.length === 0) return
     this.#hooks = hooks.concat(this.#hooks ?? [])
-    this.captureContextForHooks()
+    this.captureAsyncContextForHooks()
     this.#onWorkAdded()
   }
 
   /** The terminate hooks will run in the async context of the last call of this. */
-  captureContextForHooks (): void {
-    if (this.#hooks !== undefined) this.#hooksContext = contextOutside(EnclosingTransactions.of(this.source.unitOfWork))
+  captureAsyncContextForHooks (): void {
+    if (this.#hooks === undefined) return
+    this.#hooksAsyncContext = asyncContextOutside(EnclosingTransactions.of(this.source.unitOfWork))
   }
 
   /** The request was refused for overload. Whatever its hooks still defer is dropped and reported. */
@@ -183,11 +185,11 @@ export class Runner implements TaskEnvironment, Unfinished {
     // Otherwise it was abandoned while it waited for the slot.
     if (this.#phase !== 'running') return this.scheduler.releaseSlot()
 
-    let next = this.#takeNextTask(!this.scheduler.isClosed)
+    let next = this.#takeNextTask()
     while (next !== undefined && !(next instanceof Transaction)) {
       const hasEnded = this.#startTask(next, this.#runTasks)
       if (!hasEnded) return
-      next = this.#takeNextTask(!this.scheduler.isClosed)
+      next = this.#takeNextTask()
     }
 
     if (next === undefined) this.#becomeIdle()
@@ -196,10 +198,12 @@ export class Runner implements TaskEnvironment, Unfinished {
   }
 
   /** The callbacks come first, and then the terminate hooks. What a hook defers waits until all the hooks have run. */
-  #takeNextTask (waitsForTransactions: boolean): Task | Transaction | undefined {
+  #takeNextTask (): Task | Transaction | undefined {
     if (this.#isAmidHooks) return this.#takeNextHook()
     const ok = this.#outcome?.ok !== false
-    const callback = waitsForTransactions ? this.callbacks.takeNext(ok) : this.callbacks.takeNextAtOnce(ok)
+    // A task that will only be reported as lost need not wait for its transaction.
+    const willBeLost = this.#phase === 'giving up' || this.scheduler.isClosed
+    const callback = willBeLost ? this.callbacks.takeNextAtOnce(ok) : this.callbacks.takeNext(ok)
     return callback ?? this.#takeNextHook()
   }
 
@@ -213,7 +217,7 @@ export class Runner implements TaskEnvironment, Unfinished {
       fn: (context) => this.source.callTerminateHook!(hook, context),
       hook,
       reportedName: hook.name || undefined,
-      asyncContext: this.#hooksContext!
+      asyncContext: this.#hooksAsyncContext!
     }
   }
 
@@ -264,7 +268,10 @@ export class Runner implements TaskEnvironment, Unfinished {
   #goOnWithoutOverdue (): void {
     this.#transactionTimer = undefined
     const overdue = this.callbacks.takeOverdue(this.outcome.ok)
-    overdue[0]?.asyncContext.runInAsyncScope(() => setAside(overdue, this, (callback) => this.putBack(callback)))
+    if (overdue.length > 0) {
+      // So the warning is logged in the request's async context, and joins its trace.
+      overdue[0]!.asyncContext.runInAsyncScope(() => setAside(overdue, this, (callback) => this.putBack(callback)))
+    }
     this.#requestSlot()
   }
 
@@ -277,8 +284,8 @@ export class Runner implements TaskEnvironment, Unfinished {
 
   #loseAll (loss: Loss, reason: Error): void {
     // Whatever `onError` defers meanwhile is lost in the same loop.
-    this.#phase = 'running'
-    for (let task = this.#takeNextTask(false); task !== undefined; task = this.#takeNextTask(false)) {
+    this.#phase = 'giving up'
+    for (let task = this.#takeNextTask(); task !== undefined; task = this.#takeNextTask()) {
       reportLoss(task as Task, loss, reason, this)
     }
     this.#becomeIdle()

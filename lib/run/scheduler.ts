@@ -21,7 +21,7 @@ const lossMessages: Record<Loss, string | undefined> = {
 
 /** Something that `drainDeferred()` and a shutdown wait for. */
 export interface Unfinished {
-  /** It cannot start before this time, on the clock of `Date.now()`. */
+  /** Only for a delayed job, which cannot start before this time on the clock of `Date.now()`. */
   readonly dueAt?: number
   /** The shutdown has stopped waiting for it. */
   abandon (): void
@@ -46,9 +46,9 @@ export class Scheduler {
 
   readonly #unfinished = new List<Unfinished>()
   readonly #setAside = new Set<GiveUp>()
-  /** The requests that may still bring work: those with an open connection, and those that are expected without one. */
+  /** The requests that may still bring work: those with an open connection, and those awaited without one. */
   #connectedRequests = 0
-  readonly #expectedRequests = new Set<ReportSource>()
+  readonly #awaitedRequests = new Set<ReportSource>()
   #idleWaiters: Array<{ waitsForRequests: boolean, resolve: () => void }> = []
 
   #closesAt = Infinity
@@ -120,17 +120,17 @@ export class Scheduler {
   }
 
   /** The requests without a connection that a shutdown waits for: they were injected, or their client has left. */
-  get expectedRequests (): ReadonlySet<ReportSource> {
-    return this.#expectedRequests
+  get awaitedRequests (): ReadonlySet<ReportSource> {
+    return this.#awaitedRequests
   }
 
-  expect (request: ReportSource): void {
-    this.#expectedRequests.add(request)
+  awaitOnClose (request: ReportSource): void {
+    this.#awaitedRequests.add(request)
   }
 
-  stopExpecting (request: ReportSource): void {
-    const expected = this.#expectedRequests
-    if (expected.size > 0 && expected.delete(request)) this.#notifyIfIdle()
+  stopAwaitingOnClose (request: ReportSource): void {
+    const awaited = this.#awaitedRequests
+    if (awaited.size > 0 && awaited.delete(request)) this.#notifyIfIdle()
   }
 
   /**
@@ -169,7 +169,7 @@ export class Scheduler {
     const hasWork = this.#unfinished.first !== undefined && !this.#isClosed
     if (hasWork) return
 
-    const hasRequests = this.#connectedRequests + this.#expectedRequests.size > 0 && !this.#isClosed
+    const hasRequests = this.#connectedRequests + this.#awaitedRequests.size > 0 && !this.#isClosed
     this.#idleWaiters = this.#idleWaiters.filter(({ waitsForRequests, resolve }) => {
       const keepsWaiting = waitsForRequests && hasRequests
       if (!keepsWaiting) resolve()

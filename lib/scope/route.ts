@@ -42,7 +42,7 @@ export class Route {
   readonly runtimeKeepsHead: boolean
 
   #hasDeferred = false
-  #hasWorkInProcess: boolean
+  #leavesLocalWork: boolean
 
   constructor (scope: FastifyInstance, context: RouteContext) {
     let own: DeferRouteOptions = {}
@@ -59,7 +59,7 @@ export class Route {
     this.settings = Object.assign(settingsOf(scope), own)
     this.terminateHooks = terminateHooksOf(scope, context.config, own)
     this.runtimeKeepsHead = appOf(scope).runtimeKeepsHead
-    this.#hasWorkInProcess = this.terminateHooks.length > 0
+    this.#leavesLocalWork = this.terminateHooks.length > 0
   }
 
   /** One of its requests has deferred or dispatched something, so a shutdown has to expect that of the others. */
@@ -67,15 +67,15 @@ export class Route {
     return this.#hasDeferred
   }
 
-  /** Only the routes that add to the pending work are refused, so that a health check stays up. */
+  /** Only a route that has terminate hooks, or has deferred before, is refused. Any other adds no pending work. */
   get isOverloaded (): boolean {
-    return this.#hasWorkInProcess && this.scheduler.mustReject(this.settings.overflow)
+    return this.#leavesLocalWork && this.scheduler.mustReject(this.settings.overflow)
   }
 
   /** One of its requests has left work for this process. */
-  noteWorkInProcess (): void {
+  noteLocalWork (): void {
     this.#hasDeferred = true
-    this.#hasWorkInProcess = true
+    this.#leavesLocalWork = true
   }
 
   /** One of its requests has dispatched a job that will run elsewhere. */

@@ -7,7 +7,7 @@ export const MAX_DELAY = 2 ** 31 - 1
 const resolved = Promise.resolve()
 
 /** An async context that belongs to no request. */
-const emptyContext = new AsyncResource('fastify-defer')
+const emptyAsyncContext = new AsyncResource('fastify-defer')
 
 // Fake timers replace `setImmediate` and `queueMicrotask`, perhaps before this file is loaded. They leave these alone.
 
@@ -47,7 +47,7 @@ export function batched<Item> (wait: () => Promise<void>, handle: (item: Item) =
       batch.push(item)
     } else {
       batch = [item]
-      wait().then(() => emptyContext.runInAsyncScope(handleBatch))
+      wait().then(() => emptyAsyncContext.runInAsyncScope(handleBatch))
     }
   }
 }

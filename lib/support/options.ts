@@ -15,7 +15,7 @@ export const defaults = {
 } as const satisfies DeferOptions
 
 /** These apply to the whole app, so a registration in an inner scope cannot set them. */
-export function refuseOutermostOptions (options: DeferOptions): void {
+export function refuseAppWideOptions (options: DeferOptions): void {
   for (const key of ['concurrency', 'maxPending', 'shutdownTimeout'] as const) {
     if (!(key in options)) continue
     throw new InvalidOption(
