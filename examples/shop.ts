@@ -16,6 +16,16 @@ function say (who: string, what: string): void {
   console.log(`${(performance.now() - sceneStart).toFixed(0).padStart(6)} ms  ${who.padEnd(9)} ${what}`)
 }
 
+async function sendReceipt (order: string): Promise<void> {
+  await sleep(300) // a slow mail server
+  say('deferred', `receipt sent for ${order}`)
+}
+
+async function audit (item: string, status: number): Promise<void> {
+  await sleep(100) // a write to the audit log
+  say('deferred', `audit: ${item}, status ${status}`)
+}
+
 async function main (): Promise<void> {
   const bank = new EventEmitter()
   const app = Fastify()
@@ -24,11 +34,8 @@ async function main (): Promise<void> {
 
   app.post<{ Params: { item: string } }>('/orders/:item', async (request, reply) => {
     const { item } = request.params
-    request.defer(async () => {
-      await sleep(300) // a slow mail server
-      say('deferred', `receipt sent for the ${item}`)
-    })
-    request.defer(({ outcome }) => say('deferred', `audit: ${item}, status ${outcome.statusCode}`)).always()
+    request.defer(() => sendReceipt(`the ${item}`), { label: 'receipt' })
+    request.defer(({ outcome }) => audit(item, outcome.statusCode), { label: 'audit', always: true })
 
     if (item === 'yacht') return reply.code(402).send({ error: 'card declined' })
     if (item === 'piano') {
@@ -42,7 +49,7 @@ async function main (): Promise<void> {
   app.post('/orders/ticket', async (request, reply) => {
     for (const seat of ['12A', '12B']) {
       const booked = await deferTransaction(async () => {
-        request.defer(() => say('deferred', `receipt sent for seat ${seat}`))
+        request.defer(() => sendReceipt(`seat ${seat}`), { label: 'receipt' })
         return seat !== '12A' // someone else was quicker
       }, { succeeded: (committed) => committed })
       say('server', `seat ${seat}: ${booked ? 'committed' : 'rolled back'}`)
