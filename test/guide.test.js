@@ -1,59 +1,123 @@
 'use strict'
 
 const { join } = require('node:path')
+const { transformSync } = require('esbuild')
 const { test } = require('tap')
 const { printed, startNode } = require('./helpers/child')
-const { guideSteps, writeFiles } = require('./helpers/docs')
+const { guideSteps, readPage, writeFiles } = require('./helpers/docs')
 const { needsPostgres, query, startPostgres } = require('./helpers/postgres')
-
-/** Autoload knows tsx only by a preloaded module, which the command `tsx` has too. */
-const TSX = ['--require', 'tsx/cjs', '--import', 'tsx']
+const { askUntil } = require('./helpers/queue')
 
 const steps = guideSteps()
+const [, createOrders] = /psql .* -c '(.*)'/.exec(readPage('docs/guide.md'))
 
-function shopAfter (t, step) {
+const ADMIN = { 'x-key': 'key' }
+
+/** Returns the folder of the built shop. esbuild stands in for `tsc`, which is slow and runs in .ci/docs/check.js. */
+function build (t, files) {
   const folder = t.testdir({ node_modules: { 'fastify-defer': t.fixture('symlink', join(__dirname, '..')) } })
-  writeFiles(folder, steps[step - 1])
+  for (const [path, source] of Object.entries(files)) {
+    const text = path.endsWith('.ts') ? transformSync(source, { loader: 'ts' }).code : source
+    writeFiles(folder, { [path.replace(/\.ts$/, '.js')]: text })
+  }
   return folder
 }
 
-async function assertItsTestPasses (t, folder, variables) {
-  t.match(await startNode(t, [...TSX, '--test-reporter', 'tap', join(folder, 'orders.test.ts')], variables).exited, { code: 0, stdout: /# pass 1\n# fail 0/ })
+const shopAfter = (t, step) => build(t, steps[step - 1])
+
+async function assertPasses (t, folder, file, variables = []) {
+  const args = ['--test-reporter', 'tap', join(folder, file)]
+  const { stdout } = await startNode(t, args, ['NODE_ENV=test', ...variables]).exited
+  t.match(stdout, '# pass 1\n# fail 0', `${file} passes`)
 }
 
-async function serve (t, folder, variables) {
-  const { child, exited } = startNode(t, [...TSX, join(folder, 'server.ts')], ['PORT=0', 'ADMIN_KEY=key', ...variables])
-  const [url] = await printed(child, /http:\/\/127\.0\.0\.1:\d+(?=")/)
-  return {
-    url,
-    async order () {
-      const [[, receipt], response] = await Promise.all([printed(child, /receipt sent for order (\d+)/), fetch(`${url}/orders`, { method: 'POST' })])
-      t.strictSame(await response.json(), { id: Number(receipt) })
-    },
-    async stop () {
-      child.kill('SIGTERM')
-      t.match(await exited, { code: 0, stderr: /^$/ })
-    }
-  }
+async function startServer (t, folder, variables = []) {
+  const server = startNode(t, [join(folder, 'server.js')], ['PORT=0', 'ADMIN_KEY=key', ...variables])
+  const [url] = await printed(server.child, /http:\/\/127\.0\.0\.1:\d+(?=")/)
+  const send = (method, path, headers) => fetch(url + path, { method, headers })
+  const json = async (method, path) => (await send(method, path, ADMIN)).json()
+  return { ...server, send, json }
 }
 
-test('the test of step 2 passes', (t) => assertItsTestPasses(t, shopAfter(t, 2)))
+async function startWorker (t, folder, variables) {
+  const worker = startNode(t, [join(folder, 'worker.js')], variables)
+  await printed(worker.child, /a worker has started/, 'stderr')
+  return worker
+}
 
-test('after step 5, the job runs in memory without a database', async (t) => {
-  const shop = await serve(t, shopAfter(t, 5), [])
-  await shop.order()
-  await shop.stop()
+async function assertStops (t, { child, exited }, signal) {
+  child.kill(signal)
+  const { code } = await exited
+  t.equal(code, 0, `it stops cleanly on ${signal}`)
+}
+
+test('the guide has the eight steps that are tested here', async (t) => {
+  t.equal(steps.length, 8)
 })
 
-test('the finished shop guards its counters, sends a receipt for each order, stops, and passes its test', needsPostgres, async (t) => {
-  t.equal(steps.length, 6)
-  const [folder, { url }] = [shopAfter(t, 6), await startPostgres(t)]
-  const shop = await serve(t, folder, [`DATABASE_URL=${url}`])
-  const statusWith = async (headers) => (await fetch(`${shop.url}/stats`, { headers })).status
-  t.strictSame([await statusWith({}), await statusWith({ 'x-key': 'wrong' }), await statusWith({ 'x-key': 'key' })], [401, 401, 200])
-  await shop.order()
-  await shop.order()
-  await shop.stop()
-  await assertItsTestPasses(t, folder, [`DATABASE_URL=${url}`, 'NODE_ENV=test'])
-  t.strictSame(await query(url, 'select state, count(*)::integer from bullmq.job group by state'), [{ state: 'completed', count: 2 }])
+test("after step 2, the guide's test passes", (t) => assertPasses(t, shopAfter(t, 2), 'receipt.test.js'))
+
+test("after step 4, the guide's server prints the cause if a middleware's name is misspelt", async (t) => {
+  const files = steps[3]
+  const folder = build(t, { ...files, 'routes/stats.ts': files['routes/stats.ts'].replace("'admin'", "'admni'") })
+
+  const { code, stderr } = await startNode(t, [join(folder, 'server.js')], ['PORT=0']).exited
+  t.equal(code, 1)
+  t.match(stderr, 'FST_DEFER_UNKNOWN_MIDDLEWARE')
+})
+
+test("after step 5, the guide's shop passes both tests and ships an order without a database", async (t) => {
+  const folder = shopAfter(t, 5)
+  await Promise.all([assertPasses(t, folder, 'receipt.test.js'), assertPasses(t, folder, 'shipping.test.js')])
+
+  const server = await startServer(t, folder)
+  await server.json('POST', '/orders')
+  await assertStops(t, server, 'SIGTERM')
+  const { stdout } = await server.exited
+  t.match(stdout, 'receipt sent for order 1')
+  t.match(stdout, 'shipped order 1')
+})
+
+test("the guide's finished shop works on PostgreSQL", needsPostgres, async (t) => {
+  const { url } = await startPostgres(t)
+  await query(url, createOrders)
+  const database = `DATABASE_URL=${url}`
+  const folder = shopAfter(t, 8)
+  const server = await startServer(t, folder, [database, 'WORKER=off'])
+
+  await t.test('its tests pass, and store no job', async (t) => {
+    await Promise.all(['receipt.test.js', 'shipping.test.js'].map((file) => assertPasses(t, folder, file, [database])))
+    await askUntil(async () => (await server.send('GET', '/jobs', ADMIN)).ok) // This waits for the schema.
+    t.strictSame(await query(url, 'select id from bullmq.job'), [])
+  })
+
+  await t.test('only an admin may read its counters and jobs', async (t) => {
+    for (const path of ['/stats', '/jobs']) {
+      t.equal((await server.send('GET', path)).status, 401)
+      t.equal((await server.send('GET', path, { 'x-key': 'wrong' })).status, 401)
+      t.equal((await server.send('GET', path, ADMIN)).status, 200)
+    }
+  })
+
+  await t.test('a job that has failed on its worker can be inspected and retried', async (t) => {
+    const failingWorker = await startWorker(t, folder, [database, 'WAREHOUSE=down'])
+    const failed = printed(failingWorker.child, /failed for good|job failed/, 'stderr')
+    const order = await server.json('POST', '/orders')
+    await failed
+    const { id } = await askUntil(async () => (await server.json('GET', '/jobs')).at(0))
+    await assertStops(t, failingWorker, 'SIGINT')
+
+    const job = await server.json('GET', `/jobs/${id}`)
+    t.equal(job.payload, order.id)
+    t.match(job.stack, 'the warehouse is down')
+
+    const worker = await startWorker(t, folder, [database])
+    const shipped = printed(worker.child, /shipped order/)
+    t.strictSame(await server.json('POST', `/jobs/${id}/retry`), { retried: true })
+    await shipped
+    await assertStops(t, worker, 'SIGTERM')
+    t.strictSame(await query(url, 'select id from orders where shipped_at is not null'), [order])
+  })
+
+  await assertStops(t, server, 'SIGTERM')
 })

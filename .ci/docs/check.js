@@ -9,36 +9,49 @@ const { guideSteps, writeFiles } = require('../../test/helpers/docs')
 
 const root = join(__dirname, '../..')
 const FENCE = /^```(\w*)\n(.*?)^```/gms
+const LINK = /\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)/g
 
 const proseOf = (file) => fs.readFileSync(file, 'utf8').replace(FENCE, '')
 
 /** As GitHub and npm make them. */
 function anchorsOf (file) {
-  return [...proseOf(file).matchAll(/^#+ (.+)/gm)].map(([, title]) => title.toLowerCase().replace(/[^\w -]/g, '').replaceAll(' ', '-'))
+  const titles = [...proseOf(file).matchAll(/^#+ (.+)/gm)].map(([, title]) => title)
+  return titles.map((title) => title.toLowerCase().replace(/[^\w -]/g, '').replaceAll(' ', '-'))
 }
 
 function deadLinksOf (page, unpacked) {
-  return [...proseOf(page).matchAll(/\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)/g)].flatMap(([link, path, anchor]) => {
+  return [...proseOf(page).matchAll(LINK)].flatMap(([link, path, anchor]) => {
     const target = path === '' ? page : join(dirname(page), path)
-    const isAlive = target.startsWith(unpacked) && fs.existsSync(target) && (anchor === undefined || anchorsOf(target).includes(anchor))
+    const isInPackage = target.startsWith(unpacked) && fs.existsSync(target)
+    const isAlive = isInPackage && (anchor === undefined || anchorsOf(target).includes(anchor))
     return isAlive ? [] : `${relative(unpacked, page)}: dead link ${link.slice(1)}`
   })
 }
 
+function tsc (folder, args) {
+  execFileSync(join(root, 'node_modules/.bin/tsc'), args, { cwd: folder, stdio: 'inherit' })
+}
+
 function typeCheck (folder, files) {
-  const options = ['--ignoreConfig', '--noEmit', '--strict', '--skipLibCheck', '--target', 'es2022', '--module', 'node16', '--types', 'node']
-  execFileSync(join(root, 'node_modules/.bin/tsc'), [...options, ...files], { cwd: folder, stdio: 'inherit' })
+  const target = ['--target', 'es2022', '--module', 'node16', '--types', 'node']
+  tsc(folder, ['--ignoreConfig', '--noEmit', '--strict', '--skipLibCheck', ...target, ...files])
 }
 
 /** The guide's snippets are whole files that take nothing for granted, and each step has to compile. */
 function compileGuide (project) {
+  const shop = join(project, 'shop')
   for (const files of guideSteps()) {
-    writeFiles(join(project, 'shop'), files)
-    typeCheck(join(project, 'shop'), Object.keys(files).filter((path) => path.endsWith('.ts')))
+    writeFiles(shop, files)
+    typeCheck(shop, Object.keys(files).filter((path) => path.endsWith('.ts')))
   }
+  // This builds the finished shop as its reader does, with the guide's own tsconfig.json.
+  tsc(shop, ['--project', '.'])
 }
 
-/** Each page is a program of its own, because what one snippet declares for a module holds for all. Returns the number of snippets. */
+/**
+ * Each page is a program of its own, because what one snippet declares for a module holds for all.
+ * Returns the number of snippets.
+ */
 function compile (page, project) {
   const text = fs.readFileSync(page, 'utf8')
   const files = [...text.matchAll(FENCE)].filter(([, language]) => language === 'ts').map(({ 2: code, index }) => {
@@ -58,13 +71,16 @@ try {
   fs.writeFileSync(join(project, 'package.json'), '{ "private": true }')
   fs.copyFileSync(join(__dirname, 'world.d.mts'), join(project, 'world.d.mts'))
   execFileSync('npm', ['pack', '--silent', '--pack-destination', project], { cwd: root })
-  execFileSync('tar', ['-xzf', join(project, fs.readdirSync(project).find((name) => name.endsWith('.tgz'))), '-C', unpacked, '--strip-components', '1'])
+  const tarball = fs.readdirSync(project).find((name) => name.endsWith('.tgz'))
+  execFileSync('tar', ['-xzf', join(project, tarball), '-C', unpacked, '--strip-components', '1'])
 
-  const pages = fs.readdirSync(unpacked, { recursive: true }).filter((name) => name.endsWith('.md')).map((name) => join(unpacked, name))
+  const names = fs.readdirSync(unpacked, { recursive: true })
+  const pages = names.filter((name) => name.endsWith('.md')).map((name) => join(unpacked, name))
   const dead = pages.flatMap((page) => deadLinksOf(page, unpacked))
   if (dead.length > 0) throw new Error(dead.join('\n'))
   compileGuide(project)
-  const snippets = pages.filter((page) => !page.endsWith('guide.md')).reduce((sum, page) => sum + compile(page, project), 0)
+  const otherPages = pages.filter((page) => !page.endsWith('guide.md'))
+  const snippets = otherPages.reduce((sum, page) => sum + compile(page, project), 0)
   console.log(`${pages.length} pages have no dead link; the guide and ${snippets} other snippets compile`)
 } finally {
   fs.rmSync(project, { recursive: true })

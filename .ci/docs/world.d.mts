@@ -1,5 +1,7 @@
 // What the docs' snippets take for granted: the reader's own app, and the imports of an earlier snippet.
 import type { AsyncLocalStorage } from 'node:async_hooks'
+import type {} from '@fastify/csrf-protection'
+import type {} from '@fastify/jwt'
 import type { Meter } from '@opentelemetry/api'
 import type { Queue } from 'bullmq'
 import type { FastifyInstance, RouteHandlerMethod } from 'fastify'
@@ -9,13 +11,6 @@ import type queueModule from 'fastify-defer/queue'
 import type { Knex } from 'knex'
 
 type Service = Record<string, (...args: any[]) => Promise<any>>
-
-declare module 'fastify' {
-  interface FastifyInstance {
-    authenticate (request: FastifyRequest, reply: FastifyReply): Promise<void>
-    csrfProtection (request: FastifyRequest, reply: FastifyReply, done: () => void): void
-  }
-}
 
 declare global {
   const deferPlugin: typeof deferModule

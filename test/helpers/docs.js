@@ -7,7 +7,10 @@ const { transformSync } = require('esbuild')
 
 const readPage = (page) => readFileSync(join(__dirname, '../..', page), 'utf8')
 
-/** Runs the first snippet under a heading of the manual, as it is printed. `world` has the names that it takes for granted. */
+/**
+ * Runs the first snippet under a heading of the manual, as it is printed.
+ * `world` has the names that it takes for granted.
+ */
 async function runSnippet (t, page, heading, world) {
   const [, source] = /```[jt]s\n(.*?)```/s.exec(readPage(page).split(`# ${heading}\n`)[1])
   const { code } = transformSync(`const { ${Object.keys(world)} } = globalThis.world\n${source}`, { loader: 'ts' })
@@ -21,7 +24,7 @@ async function runSnippet (t, page, heading, world) {
 function guideSteps () {
   const files = { 'package.json': '{ "type": "module" }' }
   return readPage('docs/guide.md').split(/^## /m).slice(1).map((step) => {
-    for (const [, source, path] of step.matchAll(/```ts\n(\/\/ (\S+)\n.*?)```/gs)) files[path] = source
+    for (const [, source, path] of step.matchAll(/```(?:ts|jsonc)\n(\/\/ (\S+)\n.*?)```/gs)) files[path] = source
     return { ...files }
   })
 }
