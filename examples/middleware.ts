@@ -3,7 +3,9 @@ import { AsyncLocalStorage } from 'node:async_hooks'
 import { setTimeout as sleep } from 'node:timers/promises'
 import Fastify, { type FastifyReply, type FastifyRequest } from 'fastify'
 import deferPlugin from 'fastify-defer'
-import middlewarePlugin, { fromHook, type MiddlewareFunction, type MiddlewareObject, type Next } from 'fastify-defer/middleware'
+import middlewarePlugin, {
+  fromHook, type MiddlewareFunction, type MiddlewareObject, type Next
+} from 'fastify-defer/middleware'
 
 interface User { name: string, role: string }
 interface Site { tenant: string, database?: { theme: string }, theme?: string }
