@@ -10,117 +10,207 @@ const { latch, never, turns } = require('../helpers/app')
 const { jobIn, journal, queueApp } = require('../helpers/queue')
 const { everyStore } = require('../helpers/stores')
 
-for (const [store, options, , connect] of everyStore(tap)) {
+for (const [store, needs, , connect] of everyStore(tap)) {
+  const isInProcess = store === 'in process'
+
   /** One app that stores its jobs and runs them, one at a time. */
-  async function start (t, jobs, more) {
+  async function start (t, jobs, queueOptions) {
     const reports = journal()
-    const app = await queueApp(t, { jobs, worker: true, ...await connect(), ...more }, { concurrency: 1, onError: (error, details) => reports.add({ error, details }) })
+    const options = { concurrency: 1, onError: (error, details) => reports.add({ error, details }) }
+    const app = await queueApp(t, { jobs, worker: true, ...await connect(), ...queueOptions }, options)
     return { app, reports }
   }
 
-  tap.test(`${store}: a definition gives the defaults, and the call beats them`, options, async (t) => {
-    const [ran, gate] = [journal(), latch()]
+  tap.test(`${store}: a job's definition gives the defaults, and a dispatch overrides them`, needs, async (t) => {
+    const ran = journal()
+    const unblock = latch()
     const { app } = await start(t, {
-      blocker: () => ran.add('blocker') ?? gate,
+      blocker () {
+        ran.add('blocker')
+        return unblock
+      },
       flaky: { attempts: 2, backoff: 0, handler: () => Promise.reject(new Error('no')) },
-      minor: { priority: 5, keepResult: true, handler: (text) => ran.add(text) ?? text }
+      minor: {
+        priority: 5,
+        keepResult: true,
+        handler (text) {
+          ran.add(text)
+          return text
+        }
+      }
     })
     await app.ready()
-    await app.dispatch('blocker').then(() => ran.until(1))
-    const calls = [['minor', 'by default'], ['minor', 'urgent', { priority: 1, keepResult: false }], ['flaky'], ['flaky', {}, { attempts: 4 }]]
-    const ids = []
-    for (const args of calls) ids.push((await app.dispatch(...args)).id)
-    gate.open()
-    const records = await Promise.all(ids.map((id, at) => jobIn(app, id, at < 2 ? 'completed' : 'failed')))
-    t.strictSame([records.map(({ attempts, result }) => result ?? attempts), ran.entries], [['by default', 1, 2, 4], ['blocker', 'urgent', 'by default']])
+    await app.dispatch('blocker')
+    await ran.until(1)
+
+    const minor = await app.dispatch('minor', 'by default')
+    const urgent = await app.dispatch('minor', 'urgent', { priority: 1, keepResult: false })
+    const flaky = await app.dispatch('flaky')
+    const persistent = await app.dispatch('flaky', {}, { attempts: 4 })
+    unblock.open()
+
+    t.hasStrict(await jobIn(app, minor.id, 'completed'), { result: 'by default' })
+    const urgentRecord = await jobIn(app, urgent.id, 'completed')
+    t.equal(urgentRecord.result, undefined)
+    t.equal(urgentRecord.attempts, 1)
+    t.hasStrict(await jobIn(app, flaky.id, 'failed'), { attempts: 2 })
+    t.hasStrict(await jobIn(app, persistent.id, 'failed'), { attempts: 4 })
+    t.strictSame(ran.entries, ['blocker', 'urgent', 'by default'])
   })
 
-  tap.test(`${store}: timeout ends a hung attempt, and onError is told which job it was`, options, async (t) => {
+  tap.test(`${store}: timeout ends a hung attempt, and onError is told which job it was`, needs, async (t) => {
     const signals = []
-    const { app, reports } = await start(t, { hung: { timeout: 20, attempts: 2, backoff: 0, handler: (_payload, { signal }) => signals.push(signal) && never() } })
+    function handler (_payload, { signal }) {
+      signals.push(signal)
+      return never()
+    }
+    const { app, reports } = await start(t, { hung: { timeout: 20, attempts: 2, backoff: 0, handler } })
     await app.ready()
+
     await app.dispatch('hung', { card: 'payload-secret' }, { id: 'a:1' })
-    await reports.until(1)
+    const [{ error, details }] = await reports.until(1)
+    t.match(error, { code: 'FST_DEFER_TIMEOUT', message: /'hung' \(function handler\).*20 ms/ })
+    t.equal(details.name, 'hung')
+    t.strictSame({ ...details.job }, { id: 'a:1', name: 'hung', attempt: 2 })
+    t.strictSame(details.job.payload, { card: 'payload-secret' })
+
     await app.dispatch('hung', {}, { timeout: 5, attempts: 1 })
-    const [{ error, details }, second] = await reports.until(2)
-    t.match([error, second.error], [{ code: 'FST_DEFER_TIMEOUT', message: /'hung' \(function handler\).*20 ms/ }, { message: / 5 ms/ }])
-    t.strictSame([details.name, { ...details.job }, details.job.payload], ['hung', { id: 'a:1', name: 'hung', attempt: 2 }, { card: 'payload-secret' }])
+    const [, second] = await reports.until(2)
+    t.match(second.error, { message: / 5 ms/ })
+
     t.strictSame(signals.map(({ reason }) => reason.code), Array(3).fill('FST_DEFER_TIMEOUT'))
     t.match(app.logs.at(-1), { level: 50, job: 'hung' })
     t.notMatch(inspect([details, app.logs], { depth: null }), /payload-secret/)
   })
 
-  tap.test(`${store}: a job reaches the app through this, and close() waits for it before any onClose hook`, options, async (t) => {
-    const [events, closing] = [journal(), latch()]
+  tap.test(`${store}: a job has the app as its this, and close() waits for it before onClose`, needs, async (t) => {
+    const events = journal()
+    const closing = latch()
     const { app } = await start(t, {
       async work () {
         events.add(`begins with ${this.db}`)
-        await closing.then(() => turns(20))
+        await closing
+        await turns(20)
         events.add('ends')
       },
       parent: () => dispatch('work')
     })
-    app.decorate('db', 'a database').addHook('preClose', async () => closing.open()).addHook('onClose', async () => events.add('onClose'))
+    app.decorate('db', 'a database')
+    app.addHook('preClose', async () => closing.open())
+    app.addHook('onClose', async () => events.add('onClose'))
     await app.ready()
+
     await app.dispatch('parent')
     await events.until(1)
     const { worker } = app.deferQueue
     await app.close()
-    t.strictSame([events.entries, worker?.isHealthy], [['begins with a database', 'ends', 'onClose'], store === 'in process' ? undefined : false])
+    t.strictSame(events.entries, ['begins with a database', 'ends', 'onClose'])
+    t.equal(worker?.isHealthy, isInProcess ? undefined : false)
   })
 
-  tap.test(`${store}: jobs can be counted, listed, retried and cancelled`, options, async (t) => {
-    const gate = latch()
+  tap.test(`${store}: jobs can be counted, listed, retried and cancelled`, needs, async (t) => {
+    const unblock = latch()
     let isBroken = true
-    const { app } = await start(t, { quick: () => 'result', blocker: () => gate, broken: () => isBroken && Promise.reject(new Error('no')) })
-    const { deferQueue: queue } = await app.ready()
-    t.teardown(gate.open)
-    t.strictSame([await queue.count(), await queue.list()], [{ waiting: 0, running: 0, completed: 0, failed: 0 }, []])
+    const { app } = await start(t, {
+      quick: () => 'result',
+      blocker: () => unblock,
+      async broken () {
+        if (isBroken) throw new Error('no')
+      }
+    })
+    await app.ready()
+    t.teardown(unblock.open)
+    const queue = app.deferQueue
+    t.strictSame(await queue.count(), { waiting: 0, running: 0, completed: 0, failed: 0 })
+    t.strictSame(await queue.list(), [])
+
     const jobs = [
-      ['quick', 'c:1', 'completed', { keepResult: true }], ['broken', 'f:1', 'failed', { attempts: 2, backoff: 0 }], ['broken', 'f:2', 'failed', { attempts: 1 }], ['blocker', 'r:1', 'running'],
-      ['quick', 'w:1', 'waiting', { delay: 600_000 }], ['quick', 'w:2', 'waiting'], ['quick', 'w:3', 'waiting', { priority: 3 }], ['quick', 'w:4', 'waiting', { delay: 500_000 }]
+      { id: 'c:1', name: 'quick', state: 'completed', options: { keepResult: true } },
+      { id: 'f:1', name: 'broken', state: 'failed', options: { attempts: 2, backoff: 0 } },
+      { id: 'f:2', name: 'broken', state: 'failed', options: { attempts: 1 } },
+      { id: 'r:1', name: 'blocker', state: 'running' },
+      { id: 'w:1', name: 'quick', state: 'waiting', options: { delay: 600_000 } },
+      { id: 'w:2', name: 'quick', state: 'waiting' },
+      { id: 'w:3', name: 'quick', state: 'waiting', options: { priority: 3 } },
+      { id: 'w:4', name: 'quick', state: 'waiting', options: { delay: 500_000 } }
     ]
-    // Servers note times to the millisecond.
-    for (const [name, id, state, more] of jobs) await app.dispatch(name, {}, { id, ...more }).then(() => jobIn(app, id, state)).then(() => sleep(2))
-    const idsOf = async (page) => (await queue.list(page)).map(({ id }) => id)
-
+    for (const { id, name, state, options } of jobs) {
+      await app.dispatch(name, {}, { id, ...options })
+      await jobIn(app, id, state)
+      // Servers note times to the millisecond, and no two jobs may have the same time.
+      await sleep(2)
+    }
     t.strictSame(await queue.count(), { waiting: 4, running: 1, completed: 1, failed: 2 })
-    t.strictSame(await queue.list(), await Promise.all(jobs.toReversed().map(([, id]) => app.getJob(id))))
-    t.strictSame(
-      [await idsOf({ state: 'failed' }), await idsOf({ state: 'running', offset: 0 }), await idsOf({ state: 'waiting', offset: 1, limit: 2 }), await idsOf({ state: 'completed', offset: 1 })],
-      [['f:2', 'f:1'], ['r:1'], ['w:3', 'w:2'], []]
-    )
 
-    const each = (method, ids) => Promise.all(ids.map((id) => queue[method](id)))
-    t.strictSame(await each('cancel', ['w:1', 'w:2', 'w:3', 'w:4', 'r:1', 'c:1', 'f:1', 'unknown', '']), [true, true, true, true, false, false, false, false, false])
-    t.strictSame(await each('retry', ['f:1', 'r:1', 'c:1', 'w:1', '42', '']), [true, false, false, false, false, false])
+    const newestFirst = await Promise.all(jobs.toReversed().map(({ id }) => app.getJob(id)))
+    t.strictSame(await queue.list(), newestFirst)
+    const pages = [
+      { page: { state: 'failed' }, expected: ['f:2', 'f:1'] },
+      { page: { state: 'running', offset: 0 }, expected: ['r:1'] },
+      { page: { state: 'waiting', offset: 1, limit: 2 }, expected: ['w:3', 'w:2'] },
+      { page: { state: 'completed', offset: 1 }, expected: [] }
+    ]
+    for (const { page, expected } of pages) {
+      const listed = await queue.list(page)
+      t.strictSame(listed.map(({ id }) => id), expected)
+    }
+
+    const cancelled = await Promise.all(['w:1', 'w:2', 'w:3', 'w:4'].map((id) => queue.cancel(id)))
+    t.strictSame(cancelled, [true, true, true, true])
+    for (const id of ['r:1', 'c:1', 'f:1', 'unknown', '']) t.equal(await queue.cancel(id), false, `cancel('${id}')`)
+
+    t.equal(await queue.retry('f:1'), true)
+    for (const id of ['r:1', 'c:1', 'w:1', '42', '']) t.equal(await queue.retry(id), false, `retry('${id}')`)
     t.match(await app.getJob('f:1'), { state: 'waiting', attempts: 0, error: undefined })
+
+    // The id of a cancelled job is free again.
     await app.dispatch('quick', {}, { id: 'w:1' })
-    gate.open()
-    t.match([await jobIn(app, 'f:1', 'failed'), await jobIn(app, 'w:1', 'completed')], [{ attempts: 2 }, { attempts: 1 }])
+    unblock.open()
+    t.match(await jobIn(app, 'f:1', 'failed'), { attempts: 2 })
+    t.match(await jobIn(app, 'w:1', 'completed'), { attempts: 1 })
+
     isBroken = false
-    t.strictSame((await each('retry', ['f:2', 'f:2'])).filter(Boolean), [true])
+    const retried = await Promise.all([queue.retry('f:2'), queue.retry('f:2')])
+    t.strictSame(retried.filter(Boolean), [true], 'only one of two simultaneous retries succeeds')
     await jobIn(app, 'f:2', 'completed')
     t.strictSame(await queue.count(), { waiting: 0, running: 0, completed: 4, failed: 1 })
   })
 
-  tap.test(`${store}: a job can be cancelled as soon as its response is there`, options, async (t) => {
+  tap.test(`${store}: a job can be cancelled as soon as its response is there`, needs, async (t) => {
     const { app } = await start(t, { remind: () => t.fail('cancelled') })
-    const turn = latch()
-    app.get('/', async (request) => request.defer(() => turn) && request.dispatch('remind', {}, { delay: 600_000 }))
+    const finishCallback = latch()
+    app.get('/', async (request) => {
+      request.defer(() => finishCallback)
+      return request.dispatch('remind', {}, { delay: 600_000 })
+    })
+
     const { id } = (await app.inject('/')).json()
-    t.strictSame([await app.deferQueue.cancel(id), turn.open(), await app.drainDeferred(), await app.getJob(id)], [true, undefined, undefined, undefined])
+    t.equal(await app.deferQueue.cancel(id), true)
+    finishCallback.open()
+    t.equal(await app.drainDeferred(), undefined)
+    t.equal(await app.getJob(id), undefined)
   })
 
-  tap.test(`${store}: thousands of jobs are paged without a gap or a repeat`, options, async (t) => {
+  tap.test(`${store}: thousands of jobs are paged without a gap or a repeat`, needs, async (t) => {
     const { app } = await start(t, { work () {} }, { worker: false })
-    const add = (count, more) => Promise.all(Array.from({ length: count }, () => app.dispatch('work', {}, more)))
-    async function distinct () {
-      const pages = await Promise.all([0, 1_000, 2_000].map((offset) => app.deferQueue.list({ state: 'waiting', offset, limit: 1_000 })))
+    function addJobs (count, options) {
+      return Promise.all(Array.from({ length: count }, () => app.dispatch('work', {}, options)))
+    }
+    async function countListedIds () {
+      const readPage = (offset) => app.deferQueue.list({ state: 'waiting', offset, limit: 1_000 })
+      const pages = await Promise.all([0, 1_000, 2_000].map(readPage))
       return new Set(pages.flat().map(({ id }) => id)).size
     }
-    await add(2_100, { delay: 600_000 })
-    t.strictSame([await distinct(), (await app.deferQueue.list()).length], [2_100, 100])
-    if (store !== 'in process') t.equal(await add(50).then(distinct), 2_150)
+
+    // On Redis, more than 2,000 jobs of one kind are listed in another way than fewer.
+    await addJobs(2_100, { delay: 600_000 })
+    t.equal(await countListedIds(), 2_100)
+    const defaultPage = await app.deferQueue.list()
+    t.equal(defaultPage.length, 100)
+
+    // In process, a job that is due would run at once.
+    if (isInProcess) return
+    await addJobs(50)
+    t.equal(await countListedIds(), 2_150)
   })
 }

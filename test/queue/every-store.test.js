@@ -1,56 +1,78 @@
 'use strict'
 
+// Which jobs of a request run, and how their attempts go. Both are the same on every store.
+
 const { Readable } = require('node:stream')
 const tap = require('tap')
+const { UnrecoverableError } = require('bullmq')
 const { defer } = require('fastify-defer')
+const middlewarePlugin = require('fastify-defer/middleware')
 const { call, latch, nextTurn } = require('../helpers/app')
 const { transports } = require('../helpers/client')
 const { jobIn, journal } = require('../helpers/queue')
 const { everyStore, notingApp } = require('../helpers/stores')
 
-for (const [mode, testOptions, start] of everyStore(tap)) {
-  /** Dispatches from one request. */
-  async function dispatching (t, jobs, dispatch) {
-    const { app, reports } = await start(t, jobs)
-    app.get('/', async (request) => dispatch(request) ?? '')
-    t.equal((await app.inject('/')).statusCode, 200)
-    return reports
-  }
+/** Calls `dispatchJobs` in the handler of one request, which succeeds. */
+async function dispatchFromRequest (t, app, dispatchJobs) {
+  app.get('/', async (request) => {
+    dispatchJobs(request)
+    return ''
+  })
+  const response = await app.inject('/')
+  t.equal(response.statusCode, 200)
+}
 
-  tap.test(`${mode}: the status decides, unless the call or the route says always`, testOptions, async (t) => {
+for (const [store, needs, start] of everyStore(tap)) {
+  tap.test(`${store}: the status decides if a job runs, unless the call or the route says always`, needs, async (t) => {
     const { app, noted } = await notingApp(t, start)
-    const handler = async (request) => {
+    async function handler (request) {
       for (const always of [undefined, true, false]) request.dispatch('note', String(always), { always })
       return new Response(null, { status: Number(request.params.status) })
     }
     app.get('/plain/:status', handler)
     app.get('/always/:status', { config: { defer: { always: true } } }, handler)
-    const expected = { '/plain/302': ['undefined', 'true', 'false'], '/plain/400': ['true'], '/always/500': ['undefined', 'true'] }
-    for (const [url, notes] of Object.entries(expected)) {
+
+    const cases = [
+      { url: '/plain/302', expected: ['undefined', 'true', 'false'] },
+      { url: '/plain/400', expected: ['true'] },
+      { url: '/always/500', expected: ['undefined', 'true'] }
+    ]
+    for (const { url, expected } of cases) {
       await app.inject(url)
-      t.strictSame(await noted(), notes, url)
+      t.strictSame(await noted(), expected, url)
     }
   })
 
-  tap.test(`${mode}: the status that middleware and later hooks leave is the one that counts`, testOptions, async (t) => {
+  tap.test(`${store}: the status that middleware and later hooks leave decides if a job runs`, needs, async (t) => {
     const { app, noted } = await notingApp(t, start)
-    await app.register(require('fastify-defer/middleware'))
-    const middleware = async (_request, reply, next) => { await next().then(nextTurn).then(() => reply.code(403).statusCode) }
-    app.get('/refused', { config: { middleware } }, async (request) => request.dispatch('note', 'refused') && '')
-    app.get('/rescued', { onSend: async (_request, reply) => { reply.code(200) } }, async (request) => {
+    await app.register(middlewarePlugin)
+    async function refuse (_request, reply, next) {
+      await next()
+      await nextTurn()
+      reply.code(403)
+    }
+    async function rescue (_request, reply) {
+      reply.code(200)
+    }
+    app.get('/refused', { config: { middleware: refuse } }, async (request) => {
+      request.dispatch('note', 'refused')
+      return ''
+    })
+    app.get('/rescued', { onSend: rescue }, async (request) => {
       request.dispatch('note', 'rescued')
       throw new Error('failed')
     })
+
     await app.inject('/refused')
     await app.inject('/rescued')
     t.strictSame(await noted(), ['rescued'])
   })
 
-  for (const [transport, { start: request, server }] of Object.entries(transports)) {
-    tap.test(`${mode}: a hang-up over ${transport} changes nothing`, testOptions, async (t) => {
+  for (const [transport, { start: startRequest, server }] of Object.entries(transports)) {
+    tap.test(`${store}: after a hang-up over ${transport}, the status still decides if jobs run`, needs, async (t) => {
       const { app, noted } = await notingApp(t, start, {}, server)
-      let started, left
-      app.get('/blocker', () => left)
+      let started
+      let left
       app.post('/:status', async (request, reply) => {
         request.dispatch('note', 'before')
         started.open()
@@ -58,46 +80,56 @@ for (const [mode, testOptions, start] of everyStore(tap)) {
         request.dispatch('note', 'after')
         reply.code(request.params.status)
       })
-      for (const [status, notes] of [[204, ['before', 'after']], [409, []]]) {
-        [started, left] = [latch(), latch()]
-        const client = await request(app, `/${status}`, 'POST')
+
+      const cases = [{ status: 204, expected: ['before', 'after'] }, { status: 409, expected: [] }]
+      for (const { status, expected } of cases) {
+        started = latch()
+        left = latch()
+        const client = await startRequest(app, `/${status}`, 'POST')
         await started
         await client.hangUp()
         left.open()
-        t.strictSame(await noted(), notes)
+        t.strictSame(await noted(), expected)
       }
     })
   }
 
-  tap.test(`${mode}: jobs of hijacked replies, streams and callbacks follow the outcome`, testOptions, async (t) => {
+  tap.test(`${store}: jobs of hijacked replies, streams and callbacks follow the outcome`, needs, async (t) => {
     const { app, noted } = await notingApp(t, start)
     app.get('/hijacked/:status', (request, reply) => {
       request.dispatch('note', request.url)
-      reply.hijack().raw.writeHead(Number(request.params.status)).end()
+      reply.hijack()
+      reply.raw.writeHead(Number(request.params.status)).end()
     })
     app.get('/callback/:status', async (request, reply) => {
       request.defer(() => request.dispatch('note', request.url)).always()
       return reply.code(request.params.status).send()
     })
-    app.get('/stream', async (request) => Readable.from((async function * () {
-      yield 'chunk'
-      request.dispatch('note', request.url)
-    })()))
-    for (const url of ['/hijacked/200', '/hijacked/500', '/callback/200', '/callback/500', '/stream']) await call(app, url)
+    app.get('/stream', async (request) => {
+      async function * chunks () {
+        yield 'chunk'
+        request.dispatch('note', request.url)
+      }
+      return Readable.from(chunks())
+    })
+
+    const urls = ['/hijacked/200', '/hijacked/500', '/callback/200', '/callback/500', '/stream']
+    for (const url of urls) await call(app, url)
     t.strictSame(await noted(), ['/hijacked/200', '/callback/200', '/stream'])
   })
 
-  tap.test(`${mode}: the payload is copied through JSON at the call, and anew for each attempt`, testOptions, async (t) => {
+  tap.test(`${store}: the payload is copied through JSON at the call, and anew for each attempt`, needs, async (t) => {
     const seen = journal()
-    const jobs = {
+    const { app } = await start(t, {
       mutate (payload, { attempt }) {
         seen.add(structuredClone(payload))
         payload.list.push('from the first attempt')
         if (attempt === 1) throw new Error('once more')
       },
       note: (payload) => seen.add(payload)
-    }
-    await dispatching(t, jobs, (request) => {
+    })
+
+    await dispatchFromRequest(t, app, (request) => {
       for (const payload of [undefined, null, 0, false, 'text\u0000\ud800']) request.dispatch('note', payload)
       const payload = { list: [1], date: new Date(0), absent: undefined }
       request.dispatch('mutate', payload, { backoff: 0 })
@@ -107,25 +139,37 @@ for (const [mode, testOptions, start] of everyStore(tap)) {
     t.strictSame(await seen.until(7), [undefined, null, 0, false, 'text\u0000\ud800', copy, copy])
   })
 
-  tap.test(`${mode}: a failing job gets three attempts under one id, then one report`, testOptions, async (t) => {
+  tap.test(`${store}: a failing job gets three attempts under one id, then one report`, needs, async (t) => {
     const attempts = []
-    const flaky = (_payload, { attempt, id, signal, log }) => {
-      attempts.push({ attempt, id, usable: !signal.aborted && typeof log.info === 'function' })
+    function flaky (_payload, { attempt, id, signal, log }) {
+      attempts.push({ attempt, id, isAborted: signal.aborted, canLog: typeof log.info === 'function' })
       throw new Error(`attempt ${attempt}`)
     }
-    const reports = await dispatching(t, { flaky }, (request) => request.dispatch('flaky', {}, { backoff: { type: 'exponential', delay: 1 } }))
+    const { app, reports } = await start(t, { flaky })
+
+    await dispatchFromRequest(t, app, (request) => {
+      request.dispatch('flaky', {}, { backoff: { type: 'exponential', delay: 1 } })
+    })
     t.match(await reports.until(1), { length: 1, 0: { name: 'flaky', error: { message: 'attempt 3' } } })
-    t.match(attempts[0].id, /^[\da-f-]{36}$/)
-    t.strictSame(attempts, [1, 2, 3].map((attempt) => ({ attempt, id: attempts[0].id, usable: true })))
+    const { id } = attempts[0]
+    t.match(id, /^[\da-f-]{36}$/)
+    t.strictSame(attempts, [1, 2, 3].map((attempt) => ({ attempt, id, isAborted: false, canLog: true })))
   })
 
-  tap.test(`${mode}: attempts sets the limit, and an UnrecoverableError ends it`, testOptions, async (t) => {
+  tap.test(`${store}: a job is tried as often as attempts says, or until an UnrecoverableError`, needs, async (t) => {
     const attempts = []
-    const jobs = {
-      falsy: (_payload, { attempt }) => attempts.push(`falsy ${attempt}`) && Promise.reject(), // eslint-disable-line prefer-promise-reject-errors
-      hopeless: (_payload, { attempt }) => attempts.push(`hopeless ${attempt}`) && Promise.reject(new (require('bullmq').UnrecoverableError)('no'))
-    }
-    const reports = await dispatching(t, jobs, (request) => {
+    const { app, reports } = await start(t, {
+      falsy (_payload, { attempt }) {
+        attempts.push(`falsy ${attempt}`)
+        return Promise.reject() // eslint-disable-line prefer-promise-reject-errors
+      },
+      async hopeless (_payload, { attempt }) {
+        attempts.push(`hopeless ${attempt}`)
+        throw new UnrecoverableError('no')
+      }
+    })
+
+    await dispatchFromRequest(t, app, (request) => {
       request.dispatch('falsy', {}, { attempts: 2, backoff: 1 })
       request.dispatch('hopeless', {}, { backoff: 1 })
     })
@@ -133,41 +177,52 @@ for (const [mode, testOptions, start] of everyStore(tap)) {
     t.strictSame(attempts.sort(), ['falsy 1', 'falsy 2', 'hopeless 1'])
   })
 
-  tap.test(`${mode}: a job that throws what cannot be read is still tried again and reported`, testOptions, async (t) => {
-    t.capture(console, 'error') // where a line goes that the logger cannot write
+  tap.test(`${store}: a job that throws what cannot be read is still tried again and reported`, needs, async (t) => {
+    // A line that the logger cannot write goes to the console.
+    t.capture(console, 'error')
+    function refuseToBeRead () {
+      throw new Error('unreadable')
+    }
     const unreadable = {
       bare: () => Object.create(null),
       message: () => ({ message: Object.create(null) }),
-      getter: () => Object.defineProperty(new Error(), 'message', { get () { throw new Error('unreadable') } })
+      getter: () => Object.defineProperty(new Error(), 'message', { get: refuseToBeRead })
     }
     const { app, reports } = await start(t, { work: (kind) => Promise.reject(unreadable[kind]()) })
+
     for (const kind of Object.keys(unreadable)) {
       const { id } = await app.dispatch('work', kind, { attempts: 2, backoff: 0 })
       t.match(await jobIn(app, id, 'failed'), { attempts: 2, error: /cannot be shown/ }, kind)
     }
-    t.equal((await reports.until(3)).length, 3)
+    await reports.until(3)
+    t.equal(reports.entries.length, 3)
   })
 
-  tap.test(`${mode}: a delayed job waits, and holds nothing else up`, testOptions, async (t) => {
+  tap.test(`${store}: a delayed job waits, and holds nothing else up`, needs, async (t) => {
     const ran = journal()
-    const dispatched = Date.now()
-    await dispatching(t, { note: (text) => ran.add([text, Date.now() - dispatched]) }, (request) => {
+    const { app } = await start(t, { note: (text) => ran.add({ text, at: Date.now() }) })
+
+    const dispatchedAt = Date.now()
+    await dispatchFromRequest(t, app, (request) => {
       request.dispatch('note', 'delayed', { delay: 500 })
       request.dispatch('note', 'prompt')
     })
-    t.strictSame((await ran.until(2)).map(([text]) => text), ['prompt', 'delayed'])
-    t.ok(ran.entries[1][1] >= 499, 'not before its time')
+    const runs = await ran.until(2)
+    t.strictSame(runs.map(({ text }) => text), ['prompt', 'delayed'])
+    t.ok(runs[1].at - dispatchedAt >= 499, 'the delayed job does not run before its time')
   })
 
-  tap.test(`${mode}: defer() in a job follows each attempt's outcome`, testOptions, async (t) => {
+  tap.test(`${store}: defer() in a job follows each attempt's outcome`, needs, async (t) => {
     const ran = []
-    const job = (_payload, { attempt }) => {
+    function job (_payload, { attempt }) {
       defer(() => ran.push(`plain ${attempt}`))
       defer(() => ran.push(`always ${attempt}`)).always()
       defer(() => { throw new Error('callback failed') }, 'broken')
       if (attempt === 1) throw new Error('once more')
     }
-    const reports = await dispatching(t, { job }, (request) => request.dispatch('job', {}, { backoff: 0 }))
+    const { app, reports } = await start(t, { job })
+
+    await dispatchFromRequest(t, app, (request) => request.dispatch('job', {}, { backoff: 0 }))
     t.match(await reports.until(1), [{ name: 'broken', error: { message: 'callback failed' } }])
     t.strictSame(ran, ['always 1', 'plain 2', 'always 2'])
   })
