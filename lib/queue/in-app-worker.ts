@@ -1,6 +1,6 @@
 import type { FastifyInstance } from 'fastify'
 import type { WorkerOptions } from '../../types/queue'
-import { addLateCloseHook, settingsOf } from '../add-on'
+import { addLateCloseHook, settingsOf, waitForBoot } from '../add-on'
 import { QueueWorker } from './create-worker'
 import type { FailoverStore } from './failover'
 import type { Definitions } from './jobs/definitions'
@@ -29,7 +29,7 @@ export function runWorkerInApp (fastify: FastifyInstance, inApp: WorkerInApp): v
     const withDefaults = { log: fastify.log, onError, shutdownTimeout, ...options }
     worker = new QueueWorker(withDefaults, definitions, { callbackLimits: { timeout, maxCallbacks }, failover })
     onCreated(worker)
-    startAfterBoot(fastify, worker)
+    waitForBoot(fastify).then(() => worker!.start(), closeWorker)
   })
 
   // The worker stops taking jobs at once. As with deferred work, the wait for its running jobs comes after the
@@ -41,12 +41,4 @@ export function runWorkerInApp (fastify: FastifyInstance, inApp: WorkerInApp): v
   })
   // Fastify skips that hook if an earlier `preClose` hook has failed.
   fastify.addHook('onClose', closeWorker)
-}
-
-/** During the boot, `ready` waits for that same boot, and so calls back after the last `onReady` hook of any scope. */
-function startAfterBoot (fastify: FastifyInstance, worker: QueueWorker): void {
-  fastify.ready((error) => {
-    if (error === null) worker.start()
-    else worker.close()
-  })
 }

@@ -68,3 +68,10 @@ export function appOf (scope: FastifyInstance): App {
 export function onRoutesReady (scope: FastifyInstance, listener: RoutesListener): void {
   appOf(scope).routesListeners.add(listener)
 }
+
+/** Call it from an `onReady` hook. Resolves when all the app's `onReady` hooks have run, and rejects if one fails. */
+export async function waitForBoot (scope: FastifyInstance): Promise<void> {
+  // Only the root has Fastify's own `ready`. That of a child scope does not wait for the hooks.
+  const root = withAncestors(scope).at(-1)!
+  await root.ready()
+}
