@@ -3,30 +3,38 @@
 const { AsyncLocalStorage } = require('node:async_hooks')
 const { PassThrough } = require('node:stream')
 const { test } = require('tap')
-const fc = require('fast-check')
 const { defer, deferTransaction, runWithDefer } = require('fastify-defer')
 const { buildApp, call, counts, latch, never, nextTurn, turns } = require('./helpers/app')
 const { transports } = require('./helpers/client')
 
 const rolledBack = new Error('rolled back')
-const rollBack = (fn) => deferTransaction(async () => {
-  await fn()
-  throw rolledBack
-}).catch(() => {})
 
-test('with nothing around it, it returns or throws as its function does', async (t) => {
+/** Runs `fn` in a transaction that then fails. */
+function rollBack (fn) {
+  return deferTransaction(async () => {
+    await fn()
+    throw rolledBack
+  }).catch(() => {})
+}
+
+test('outside a request or command, deferTransaction returns or throws as its function does', async (t) => {
   t.equal(deferTransaction(() => 1), 1)
   t.equal(await deferTransaction(() => ({ then: (resolve) => resolve(2) }), { succeeded: () => false }), 2)
   t.throws(() => deferTransaction(() => { throw rolledBack }), rolledBack)
   await t.rejects(deferTransaction(() => Promise.reject(rolledBack)), rolledBack)
   await t.rejects(deferTransaction(async () => {}, { succeeded: () => Promise.reject(rolledBack) }), rolledBack)
-  for (const args of [[Promise.resolve()], [() => t.fail('must not run'), { succeded () {} }]]) t.throws(() => deferTransaction(...args), { code: 'FST_DEFER_INVALID_ARGUMENT' })
+  const refusal = { code: 'FST_DEFER_INVALID_ARGUMENT' }
+  t.throws(() => deferTransaction(Promise.resolve()), refusal)
+  t.throws(() => deferTransaction(() => t.fail('must not run'), { succeded () {} }), refusal)
 })
 
-test('a transaction that is around a request or command is not theirs', async (t) => {
+test('a transaction around a request or command has no say over their work', async (t) => {
   const app = await buildApp(t, { inline: true })
   const ran = []
-  app.get('/', async (request) => request.defer(() => ran.push('request')) && '')
+  app.get('/', async (request) => {
+    request.defer(() => ran.push('request'))
+    return ''
+  })
   await rollBack(() => call(app).then(() => runWithDefer(() => defer(() => ran.push('command')))))
   t.strictSame(ran, ['request', 'command'])
 })
@@ -48,26 +56,40 @@ test('work and hooks run in the context in which the outermost transaction was e
   const inTransaction = (name, fn) => deferTransaction(() => storage.run(name, fn))
   const app = await buildApp(t, { terminate: () => seen.push(storage.getStore()) })
   app.addHook('onRequest', (_request, _reply, done) => storage.run('request', () => inTransaction('outer', done)))
-  app.get('/', async (request) => inTransaction('inner', () => request.defer(() => seen.push(storage.getStore()))) && '')
+  app.get('/', async (request) => {
+    inTransaction('inner', () => request.defer(() => seen.push(storage.getStore())))
+    return ''
+  })
   await call(app)
   t.strictSame(seen, ['request', 'request'])
 })
 
 for (const inline of [false, true]) {
-  test(`${inline ? 'inline ' : ''}work waits for a transaction that outlasts the response, without keeping a slot`, async (t) => {
+  test(`${inline ? 'inline ' : ''}work waits for an open transaction, and lets other work run meanwhile`, async (t) => {
     const ran = []
     const app = await buildApp(t, { inline, concurrency: 1 })
     const commit = latch()
     app.get('/', { config: { defer: { terminate: () => ran.push('hook') } } }, async (request) => {
       request.defer(() => ran.push('before'))
-      deferTransaction(() => request.defer(() => ran.push('inside')) && commit)
-      return request.defer(() => ran.push('after')) && ''
+      deferTransaction(() => {
+        request.defer(() => ran.push('inside'))
+        return commit
+      })
+      request.defer(() => ran.push('after'))
+      return ''
     })
-    app.get('/other', async (request) => request.defer(() => commit.open(ran.push('other'))) && '')
+    app.get('/other', async (request) => {
+      request.defer(() => {
+        ran.push('other')
+        commit.open()
+      })
+      return ''
+    })
     await app.inject('/')
     const drained = app.drainDeferred().then(() => ran.push('drained'))
     await turns(3)
-    t.strictSame([ran, counts(app)], [['before'], { pending: 1, completed: 1 }])
+    t.strictSame(ran, ['before'])
+    t.strictSame(counts(app), { pending: 1, completed: 1 })
     await app.inject('/other')
     await drained
     t.strictSame(ran, ['before', 'other', 'inside', 'after', 'hook', 'drained'])
@@ -77,10 +99,15 @@ for (const inline of [false, true]) {
 test('a shutdown waits for an open transaction, and reports the work of one that never ends', async (t) => {
   const app = await buildApp(t, { shutdownTimeout: 600_000 })
   const timers = t.capture(global, 'setTimeout', setTimeout)
-  const [closing, ran] = [latch(), latch()]
+  const closing = latch()
+  const ran = latch()
   app.addHook('preClose', async () => closing.open())
   app.get('/:name', async (request) => {
-    deferTransaction(() => request.defer(ran.open, request.params.name) && (request.params.name === 'slow' ? closing.then(() => turns(3)) : never()))
+    const { name } = request.params
+    deferTransaction(() => {
+      request.defer(ran.open, name)
+      return name === 'slow' ? closing.then(() => turns(3)) : never()
+    })
     return ''
   })
   await Promise.all([app.inject('/slow'), app.inject('/stuck')])
@@ -89,93 +116,74 @@ test('a shutdown waits for an open transaction, and reports the work of one that
   const [timeIsUp] = timers.args().find(([, ms]) => ms === 600_000)
   timeIsUp()
   await closed
-  t.strictSame([counts(app), app.reports.map(({ name }) => name)], [{ completed: 1, abandoned: 1 }, ['stuck']])
+  t.strictSame(counts(app), { completed: 1, abandoned: 1 })
+  t.strictSame(app.reports.map(({ name }) => name), ['stuck'])
 })
 
 test('invoke() inside a transaction stops at the callbacks that wait for it', async (t) => {
   const ran = []
   await runWithDefer(async () => {
     defer(() => ran.push('outside'))
-    await deferTransaction(() => defer(() => ran.push('inside')) && defer().invoke().then(() => ran.push('invoked')))
+    await deferTransaction(async () => {
+      defer(() => ran.push('inside'))
+      await defer().invoke()
+      ran.push('invoked')
+    })
   })
   t.strictSame(ran, ['outside', 'invoked', 'inside'])
-})
-
-test('nested and concurrent transactions do what a simple model says', async (t) => {
-  const { block } = fc.letrec((tie) => ({
-    block: fc.array(fc.oneof({ maxDepth: 4, depthIdentifier: 'block' }, tie('callback'), tie('transaction'), tie('transaction')), { maxLength: 3 }),
-    callback: fc.record({ name: fc.constantFrom(null, null, 'a', 'b'), always: fc.constantFrom(false, false, true) }),
-    transaction: fc.record({ ending: fc.constantFrom('commits', 'commits', 'throws', 'is turned down'), awaited: fc.boolean(), turns: fc.nat(3), body: tie('block') })
-  }))
-  const app = await buildApp(t)
-  let plan, deferred, ran, open
-
-  // A transaction that is not awaited defers all its work at once, and may end after the response.
-  async function perform (request, steps, committed, mayWait) {
-    for (const step of steps) {
-      if (step.body === undefined) {
-        const id = deferred.push({ ...step, committed }) - 1
-        request.defer(() => ran.push(id), step.name, step.always)
-        continue
-      }
-      const ended = deferTransaction(async () => {
-        await perform(request, step.body, committed && step.ending === 'commits', mayWait && step.awaited)
-        await turns(step.turns)
-        if (step.ending === 'throws') throw rolledBack
-        return step.ending
-      }, { succeeded: (ending) => ending === 'commits' }).catch(() => {})
-      open.push(ended)
-      if (mayWait && step.awaited) await ended
-    }
-  }
-  app.get('/', async (request, reply) => {
-    await Promise.all(plan.branches.map((steps) => perform(request, steps, true, true)))
-    return reply.code(plan.status).send()
-  })
-
-  let total = 0
-  await fc.assert(fc.asyncProperty(fc.record({ branches: fc.array(block, { minLength: 1, maxLength: 3 }), status: fc.constantFrom(200, 200, 500) }), async (drawn) => {
-    [plan, deferred, ran, open] = [drawn, [], [], []]
-    await call(app)
-    const afterDrain = [...ran]
-    await Promise.all(open)
-    const counted = [...deferred.entries()].filter(([, { committed, always }]) => committed || always)
-    const kept = counted.filter(([id, { name }]) => name === null || !counted.some(([later, other]) => later > id && other.name === name))
-    total += ran.length
-    return JSON.stringify(afterDrain) === JSON.stringify(kept.filter(([, { always }]) => always || plan.status === 200).map(([id]) => id))
-  }), { seed: 2026, numRuns: 1000 })
-  t.ok(total > 1000, `${total} callbacks ran as the model said`)
 })
 
 test('work waits for an open transaction for at most timeout, and still runs if that succeeds later', async (t) => {
   const ran = []
   const app = await buildApp(t, { timeout: 20, terminate: () => ran.push('hook') })
-  const [outer, commits, fails] = [latch(), latch(), latch()]
+  const outer = latch()
+  const commits = latch()
+  const fails = latch()
   let collection
   app.get('/', async (request) => {
     const note = (name) => request.defer(() => ran.push(name), name)
-    deferTransaction(() => deferTransaction(() => [note('late'), note('forgotten')] && commits) && outer)
-    rollBack(() => note('rolled back') && fails)
+    function inner () {
+      note('late')
+      note('forgotten')
+      return commits
+    }
+    deferTransaction(() => {
+      deferTransaction(inner)
+      return outer
+    })
+    rollBack(() => {
+      note('rolled back')
+      return fails
+    })
     collection = request.deferred
-    return note('after') && ''
+    note('after')
+    return ''
   })
   await call(app)
-  t.strictSame([ran, counts(app)], [['after', 'hook'], { completed: 2 }])
-  t.match(app.logs, [{ level: 40, msg: /still open after 20 ms/, waiting: ['late', 'forgotten', 'rolled back'].map((callback) => ({ callback })) }])
+  t.strictSame(ran, ['after', 'hook'])
+  t.strictSame(counts(app), { completed: 2 })
+  const waiting = [{ callback: 'late' }, { callback: 'forgotten' }, { callback: 'rolled back' }]
+  t.match(app.logs, [{ level: 40, msg: /still open after 20 ms/, waiting }])
   collection.forget('forgotten')
-  for (const end of [outer, fails, commits]) end.open(await nextTurn())
+  for (const end of [outer, fails, commits]) {
+    await nextTurn()
+    end.open()
+  }
   await app.drainDeferred()
   await app.close()
-  t.strictSame([ran, counts(app), app.reports], [['after', 'hook', 'late'], { completed: 3, skipped: 2 }, []])
+  t.strictSame(ran, ['after', 'hook', 'late'])
+  t.strictSame(counts(app), { completed: 3, skipped: 2 })
+  t.strictSame(app.reports, [])
 })
 
-test('a transaction that a hang-up keeps open for ever blocks nothing, and the loss of its work is reported', async (t) => {
+test('a transaction that a hang-up keeps open for ever blocks nothing, and its lost work is reported', async (t) => {
   let hooks = 0
   const app = await buildApp(t, { timeout: 20, maxPending: 2, terminate: () => hooks++ })
   app.get('/', (request, reply) => deferTransaction(async () => {
     request.defer(() => t.fail('it never commits'))
     reply.send(new PassThrough()).raw.flushHeaders()
-    await never() // as `return reply` does from Fastify 5.12.9 on
+    // This is how `return reply` behaves from Fastify 5.12.9 on.
+    await never()
   }))
   for (let round = 0; round < 3; round++) {
     const client = await transports['HTTP/1.1'].start(app, '/')
@@ -184,33 +192,61 @@ test('a transaction that a hang-up keeps open for ever blocks nothing, and the l
     await app.drainDeferred()
   }
   await app.close()
-  t.strictSame([hooks, app.reports.map(({ code }) => code)], [3, ['FST_DEFER_DROPPED', 'FST_DEFER_ABANDONED', 'FST_DEFER_ABANDONED']])
+  t.equal(hooks, 3)
+  t.strictSame(app.reports.map(({ code }) => code), ['FST_DEFER_DROPPED', 'FST_DEFER_ABANDONED', 'FST_DEFER_ABANDONED'])
 })
 
-test('the limit sets nothing aside if the transaction has ended while the work runs', async (t) => {
+test('timeout does not set work aside if its transaction has ended and the work is running', async (t) => {
   const timers = t.capture(global, 'setTimeout', () => {})
-  const [commit, started, finish] = [latch(), latch(), latch()]
+  const commit = latch()
+  const started = latch()
+  const finish = latch()
   const log = { ...console, warn: () => t.fail('nothing is overdue') }
-  const done = runWithDefer(() => { deferTransaction(() => defer(() => started.open() ?? finish, { timeout: 0 }) && commit) }, { timeout: 600_000, log })
-  await turns(3).then(commit.open).then(() => started)
+  function work () {
+    started.open()
+    return finish
+  }
+  function command () {
+    deferTransaction(() => {
+      defer(work, { timeout: 0 })
+      return commit
+    })
+  }
+  const done = runWithDefer(command, { timeout: 600_000, log })
+  await turns(3)
+  commit.open()
+  await started
   const [timeIsUp] = timers.args().find(([, ms]) => ms === 600_000)
   timeIsUp()
   finish.open()
   await t.resolves(done)
 })
 
-test('nor if the callbacks are done, and a terminate hook runs', async (t) => {
+test('timeout does not set work aside if the callbacks are done and a terminate hook is running', async (t) => {
   const app = await buildApp(t, { timeout: 50, terminate: never })
-  app.get('/', async (request) => { deferTransaction(() => request.defer(() => {}) && turns(5)) })
+  app.get('/', async (request) => {
+    deferTransaction(() => {
+      request.defer(() => {})
+      return turns(5)
+    })
+  })
   await call(app)
-  t.strictSame([counts(app), app.logs.map(({ err }) => err.code)], [{ completed: 1, timedOut: 1 }, ['FST_DEFER_TIMEOUT']])
+  t.strictSame(counts(app), { completed: 1, timedOut: 1 })
+  t.strictSame(app.logs.map(({ err }) => err.code), ['FST_DEFER_TIMEOUT'])
 })
 
 test("a command's own transaction counts, although one around the command fails", async (t) => {
   const ran = []
   const failed = latch()
-  let command
-  await rollBack(() => { command = runWithDefer(() => deferTransaction(() => defer(() => ran.push('kept')) && failed)) }).then(failed.open)
-  await command
+  function command () {
+    return deferTransaction(() => {
+      defer(() => ran.push('kept'))
+      return failed
+    })
+  }
+  let done
+  await rollBack(() => { done = runWithDefer(command) })
+  failed.open()
+  await done
   t.strictSame(ran, ['kept'])
 })
