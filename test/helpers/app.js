@@ -3,16 +3,20 @@
 const Fastify = require('fastify')
 const deferPlugin = require('fastify-defer')
 
-/** A promise that the test settles from outside, with `open(value)`. */
+/** A promise that the test resolves from outside, with `open(value)`. */
 function latch () {
   let open
   const promise = new Promise((resolve) => { open = resolve })
   return Object.assign(promise, { open })
 }
 
+/** A promise that never settles. */
 const never = () => new Promise(() => {})
 
+/** Waits for the next turn of the event loop. */
 const nextTurn = () => new Promise((resolve) => setImmediate(resolve))
+
+/** Waits for `count` turns of the event loop. */
 
 async function turns (count) {
   for (let turn = 0; turn < count; turn++) await nextTurn()
@@ -28,16 +32,17 @@ function bareApp (t, serverOptions) {
   return app
 }
 
-/** The same with the plugin. What `onError` is told is kept in `app.reports`. */
+/** A `bareApp` with the plugin. What `onError` is told is kept in `app.reports`. */
 async function buildApp (t, options, serverOptions) {
   const app = bareApp(t, serverOptions)
   const reports = []
   app.decorate('reports', reports)
-  await app.register(deferPlugin, { onError: (error, details) => reports.push({ error, code: error?.code, ...details }), ...options })
+  const onError = (error, details) => reports.push({ error, code: error?.code, ...details })
+  await app.register(deferPlugin, { onError, ...options })
   return app
 }
 
-/** The same with the middleware plugin too. */
+/** A `buildApp` with the middleware plugin, which gets the `options`. */
 async function middlewareApp (t, options, serverOptions) {
   const app = await buildApp(t, {}, serverOptions)
   await app.register(require('fastify-defer/middleware'), options)

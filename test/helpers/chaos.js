@@ -12,7 +12,7 @@ const { latch, turns } = require('./app')
 const { HOST, httpText, listen } = require('./client')
 
 const PARALLEL_CONNECTIONS = 16
-const NEVER_STRIKES = 600_000
+const UNREACHED_TIMEOUT = 600_000
 
 async function * chunks (broken) {
   yield 'first'
@@ -21,7 +21,7 @@ async function * chunks (broken) {
   yield 'last'
 }
 
-/** Nobody answers for a handler that throws after its hijack, so this ends the response if the client is still there. */
+/** Nobody answers for a handler that throws after its hijack, so this ends the response itself. */
 function throwAfterHijack (reply) {
   turns(2).then(() => reply.raw.writeHead(500).end())
   throw new Error('failed')
@@ -70,7 +70,8 @@ function buildServer (records, serverOptions) {
     if (record.readsSignal) record.signal = request.signal
     if (endings[record.ending].hijacks) reply.hijack()
     // Node 24 leaves the connection stalled when a response breaks while it is queued behind another.
-    if (record.ending === 'brokenStream' && !request.raw.stream) reply.raw.once('close', () => request.socket.destroy())
+    const isHttp1 = !request.raw.stream
+    if (record.ending === 'brokenStream' && isHttp1) reply.raw.once('close', () => request.socket.destroy())
     if (record.defers === 'first') deferBoth()
     await turns(record.turns)
     if (record.defers === 'last') deferBoth()
@@ -83,7 +84,7 @@ function buildServer (records, serverOptions) {
   for (const hook of [false, true]) {
     const route = { method: ['GET', 'POST'], handler, config: { defer: hook ? { terminate } : {} } }
     app.route({ ...route, url: `/${hook}/false` })
-    app.route({ ...route, url: `/${hook}/true`, handlerTimeout: NEVER_STRIKES })
+    app.route({ ...route, url: `/${hook}/true`, handlerTimeout: UNREACHED_TIMEOUT })
   }
   return app
 }
@@ -92,69 +93,118 @@ const pathOf = ({ hook, handlerTimeout, id }) => `/${hook}/${handlerTimeout}?id=
 
 function overHttp1 (url, requests) {
   const socket = net.connect(new URL(url).port, HOST).on('error', () => {}).resume()
-  socket.write(requests.map((request, at) => httpText(pathOf(request), request.method, at === requests.length - 1 ? 'connection: close\r\n' : '')).join(''))
-  return { connection: socket, hangUp: (reset) => reset && !socket.destroyed && !socket.writableEnded ? socket.resetAndDestroy() : socket.destroy() }
+  const texts = requests.map((request) => {
+    const isLast = request === requests.at(-1)
+    return httpText(pathOf(request), request.method, isLast ? 'connection: close\r\n' : '')
+  })
+  socket.write(texts.join(''))
+
+  function hangUp (reset) {
+    const isOpen = !socket.destroyed && !socket.writableEnded
+    if (reset && isOpen) socket.resetAndDestroy()
+    else socket.destroy()
+  }
+  return { connection: socket, hangUp }
 }
 
 function overHttp2 (url, requests) {
   const session = http2.connect(url).on('error', () => {})
-  let open = requests.length
-  const streams = requests.map((request) => {
+  let openStreams = requests.length
+
+  function send (request) {
     const isPost = request.method === 'POST'
-    const stream = session.request({ ':path': pathOf(request), ':method': request.method, ...(isPost && { 'content-type': 'application/json' }) })
-    return stream.on('error', () => {}).on('close', () => --open === 0 && session.close()).resume().end(isPost ? '{}' : undefined)
-  })
-  return { connection: session, hangUp: (reset) => reset ? streams.forEach((stream) => stream.close(http2.constants.NGHTTP2_CANCEL)) : session.destroy() }
+    const bodyHeaders = isPost ? { 'content-type': 'application/json' } : {}
+    const stream = session.request({ ':path': pathOf(request), ':method': request.method, ...bodyHeaders })
+    stream.on('error', () => {})
+    stream.on('close', () => {
+      openStreams--
+      if (openStreams === 0) session.close()
+    })
+    stream.resume()
+    stream.end(isPost ? '{}' : undefined)
+    return stream
+  }
+  const streams = requests.map(send)
+
+  function hangUp (reset) {
+    if (reset) streams.forEach((stream) => stream.close(http2.constants.NGHTTP2_CANCEL))
+    else session.destroy()
+  }
+  return { connection: session, hangUp }
 }
 
 /** What is wrong with the work that one request ran, if anything. */
 function judge ({ state, ending, hook, ran }) {
   const times = (what) => ran.filter((entry) => entry.what === what).length
-  if (state !== 'ended') return times('plain') + times('always') > 0 || times('hook') > 1 ? 'ran without a handler' : undefined
+  if (state !== 'ended') {
+    const ranTooMuch = times('plain') > 0 || times('always') > 0 || times('hook') > 1
+    return ranTooMuch ? 'ran without a handler' : undefined
+  }
+
   // A stream cannot break once its client has gone, because Fastify stops reading it.
   const ok = endings[ending].ok || (ending === 'brokenStream' && ran.some(({ outcome }) => outcome.aborted))
   if (ran.some(({ outcome }) => outcome.error?.code === 'FST_DEFER_NO_OUTCOME')) return 'got no outcome'
   if (ran.some((entry) => entry.early)) return 'ran before its handler ended'
   if (!ok && times('plain') > 0) return 'ran for a failed request'
-  for (const [what, expected] of Object.entries({ plain: Number(ok), always: 1, hook: Number(hook) })) {
-    if (times(what) !== expected) return times(what) < expected ? `lost ${what}` : `ran ${what} twice`
+
+  const expectedTimes = { plain: ok ? 1 : 0, always: 1, hook: hook ? 1 : 0 }
+  for (const [what, expected] of Object.entries(expectedTimes)) {
+    if (times(what) < expected) return `lost ${what}`
+    if (times(what) > expected) return `ran ${what} twice`
   }
 }
 
-async function runChaos ({ seed, requests }) {
+/** Draws a plan for each connection, until there are `count` requests. Each request has a record of what it did. */
+function drawPlans (seed, count) {
   const records = []
   const plans = []
-  for (const plan of fc.sample(fc.noBias(connectionPlan), { seed, numRuns: requests })) {
-    if (records.length >= requests) break
-    plan.requests = plan.requests.slice(0, requests - records.length)
+  for (const plan of fc.sample(fc.noBias(connectionPlan), { seed, numRuns: count })) {
+    if (records.length >= count) break
+    plan.requests = plan.requests.slice(0, count - records.length)
     plan.started = latch()
-    for (const request of plan.requests) records.push(Object.assign(request, { id: records.length, ran: [], onStart: plan.started.open }))
+    for (const request of plan.requests) {
+      Object.assign(request, { id: records.length, ran: [], onStart: plan.started.open })
+      records.push(request)
+    }
     plans.push(plan)
   }
+  return { plans, records }
+}
 
+async function runChaos ({ seed, requests }) {
+  const { plans, records } = drawPlans(seed, requests)
   const apps = [buildServer(records, {}), buildServer(records, { http2: true })]
-  const urls = await Promise.all(apps.map(listen))
-  const queue = plans.values()
-  await Promise.all(Array.from({ length: PARALLEL_CONNECTIONS }, async () => {
-    for (const plan of queue) {
-      const { connection, hangUp } = plan.http2 ? overHttp2(urls[1], plan.requests) : overHttp1(urls[0], plan.requests)
-      const closed = new Promise((resolve) => connection.once('close', resolve))
-      if (plan.hangUp) await plan.started.then(() => turns(plan.hangUp.turns)).then(() => hangUp(plan.hangUp.reset))
+  const [http1Url, http2Url] = await Promise.all(apps.map(listen))
+
+  // All the clients take their next plan from this one iterator.
+  const remainingPlans = plans.values()
+  async function runClient () {
+    for (const plan of remainingPlans) {
+      const client = plan.http2 ? overHttp2(http2Url, plan.requests) : overHttp1(http1Url, plan.requests)
+      const closed = new Promise((resolve) => client.connection.once('close', resolve))
+      if (plan.hangUp) {
+        await plan.started
+        await turns(plan.hangUp.turns)
+        client.hangUp(plan.hangUp.reset)
+      }
       await closed
     }
-  }))
+  }
+  await Promise.all(Array.from({ length: PARALLEL_CONNECTIONS }, runClient))
 
-  await turns(20) // longer than any handler and its late call
+  // This is longer than any handler and its late call take.
+  await turns(20)
   await Promise.all(records.map((record) => record.late))
   await Promise.all(apps.map((app) => app.close()))
 
+  const judged = records.map((record) => ({ problem: judge(record), ...record }))
   return {
     requests: records.length,
     handled: records.filter(({ state }) => state === 'ended').length,
     aborted: records.filter(({ ran }) => ran.some(({ outcome }) => outcome.aborted)).length,
     ran: records.reduce((sum, { ran }) => sum + ran.length, 0),
     completed: apps.reduce((sum, app) => sum + app.deferStats().completed, 0),
-    violations: records.map((record) => ({ problem: judge(record), ...record })).filter(({ problem }) => problem !== undefined)
+    violations: judged.filter(({ problem }) => problem !== undefined)
   }
 }
 

@@ -6,7 +6,7 @@ const net = require('node:net')
 
 const HOST = '127.0.0.1'
 
-/** Resolves to nothing if the port is taken. */
+/** Resolves to a server that listens on `port`, or to nothing if the port is taken. */
 function occupy (port) {
   const server = net.createServer().listen(port, HOST).unref()
   return once(server, 'listening').then(() => server, () => undefined)
@@ -18,23 +18,30 @@ function occupy (port) {
  */
 async function freePort () {
   for (let port = 20_000; port < 30_000; port++) {
-    const server = await occupy(port - 10_000) && await occupy(port)
-    if (server !== undefined) return once(server.close(), 'close').then(() => port)
+    const twin = await occupy(port - 10_000)
+    if (twin === undefined) continue
+    const server = await occupy(port)
+    if (server === undefined) continue
+    await once(server.close(), 'close')
+    return port
   }
   throw new Error('no port from 20,000 to 29,999 is free')
 }
 
+/** Makes the app listen on loopback, unless it does already, and returns its URL. */
 async function listen (app) {
   if (!app.server.listening) await app.listen({ port: 0, host: HOST })
   return `http://${HOST}:${app.server.address().port}`
 }
 
+/** The text of an HTTP/1.1 request. A POST gets an empty JSON object as its body. */
 function httpText (path, method = 'GET', headers = '') {
   const head = `${method} ${path} HTTP/1.1\r\nhost: test\r\n${headers}`
-  return method === 'POST' ? `${head}content-type: application/json\r\ncontent-length: 2\r\n\r\n{}` : `${head}\r\n`
+  if (method === 'POST') return `${head}content-type: application/json\r\ncontent-length: 2\r\n\r\n{}`
+  return `${head}\r\n`
 }
 
-/** A raw HTTP/1.1 connection. `hangUp` resolves once the server has noticed. */
+/** A raw HTTP/1.1 connection, whose `peer` is the server's socket. `hangUp` resolves once the server has noticed. */
 async function connect (app) {
   await listen(app)
   const accepted = once(app.server, 'connection')
@@ -79,9 +86,14 @@ async function startHttp2 (app, path, method = 'GET', headers = {}) {
       resolve({ closed: new Promise((resolve) => peer.once('close', resolve)) })
     })
   })
-  const stream = session.request({ ':path': path, ':method': method, ...headers, ...(method === 'POST' && { 'content-type': 'application/json' }) })
+  const isPost = method === 'POST'
+  const bodyHeaders = isPost ? { 'content-type': 'application/json' } : {}
+  const stream = session.request({ ':path': path, ':method': method, ...headers, ...bodyHeaders })
   const responded = new Promise((resolve) => stream.once('response', resolve))
-  stream.on('error', () => {}).on('close', () => session.close()).resume().end(method === 'POST' ? '{}' : undefined)
+  stream.on('error', () => {})
+  stream.on('close', () => session.close())
+  stream.resume()
+  stream.end(isPost ? '{}' : undefined)
   const { closed } = await accepted
   return {
     closed,
