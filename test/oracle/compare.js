@@ -5,6 +5,7 @@
 // It is a process of its own because some of these apps crash bare Fastify. Those are left out.
 
 const http = require('node:http')
+const { setTimeout: sleep } = require('node:timers/promises')
 const { isDeepStrictEqual } = require('node:util')
 const Fastify = require('fastify')
 const { latch, turns } = require('../helpers/app')
@@ -15,15 +16,19 @@ const { buildProgram, drawPrograms, reachingGuards } = require('./programs')
 const PROGRAMS_PER_APP = 50
 /** Longer than any script with all its waits. */
 const QUIET_TURNS = 40
+const ANSWER_LIMIT = 5_000
 
 /** What one program did. */
 class Watch {
   trace = []
   losses = []
   crashed = false
-  /** Its code went on while a response was past the plugin's place, yet not sent. Bare Fastify leaves that to chance. */
+  /** Its code went on while a response had passed the plugin but was not sent. Bare Fastify leaves that to chance. */
   raced = false
-  /** Fastify could not write a response. If the response is held, `send` has returned by then, as under any async `onSend` hook. */
+  /**
+   * Fastify could not write a response. If the response is held, `send` has returned by then, as it has under any
+   * async `onSend` hook.
+   */
   sendThrew = false
   responses = 0
   arrived = latch()
@@ -63,23 +68,30 @@ const hooked = {
       done()
     })
     scope.addHook('onSend', (_request, _reply, _payload, done) => {
-      watch.raced ||= watch.responses++ > failures
+      // Once the program has raced, its responses need no more counting.
+      if (!watch.raced) {
+        watch.raced = watch.responses > failures
+        watch.responses++
+      }
       done()
     })
   }
 }
 
 /**
- * Bare Fastify with a program's guards as hooks. A guard that has replied stops there, as Fastify's manual asks of every
- * hook, and as `fromHook` makes it: otherwise a slow reply hook would let the handler run behind a refusal.
+ * Bare Fastify with a program's guards as hooks. A guard that has replied stops there, as Fastify's manual asks of
+ * every hook, and as `fromHook` makes it. Otherwise a slow reply hook would let the handler run behind a refusal.
  */
 function guarded (name) {
   function stopping (guard) {
     return function (request, reply, done) {
       // `callNotFound` runs `preHandler` hooks again, and middleware runs once.
-      if (request.is404 !== (request.guardedAs404 ??= request.is404)) return done()
+      request.guardedAs404 ??= request.is404
+      if (request.is404 !== request.guardedAs404) return done()
       const before = request.answers
-      const goOn = () => request.answers === before && done()
+      function goOn () {
+        if (request.answers === before) done()
+      }
       guard(request, reply, goOn)?.then(goOn, done)
     }
   }
@@ -89,7 +101,10 @@ function guarded (name) {
         request.answers = 0
         for (const method of ['send', 'callNotFound']) {
           const original = reply[method]
-          reply[method] = function (payload) { return ++request.answers && original.call(this, payload) }
+          reply[method] = function (payload) {
+            request.answers++
+            return original.call(this, payload)
+          }
         }
         done()
       })
@@ -98,12 +113,15 @@ function guarded (name) {
   }
 }
 
+/** The watch of the program that is running. */
 let current
-console.error = () => {} // the reports about the apps that never answer
+// This silences the reports about the apps that never answer.
+console.error = () => {}
 process.on('uncaughtException', (error) => { current.crashed = error.code ?? error.message })
 
 function ask (url, method) {
-  const request = http.request(url, { method, agent: false, headers: method === 'POST' ? { 'content-type': 'application/json' } : {} })
+  const bodyHeaders = method === 'POST' ? { 'content-type': 'application/json' } : {}
+  const request = http.request(url, { method, agent: false, headers: bodyHeaders })
   const answer = new Promise((resolve) => {
     request.on('error', () => resolve('reset')).on('response', (response) => {
       const { date, ...headers } = response.headers
@@ -121,7 +139,8 @@ async function observe (url, { method }, watch, isAnswered) {
   const client = ask(url, method)
   const raw = await watch.arrived
   await turns(QUIET_TURNS)
-  const patience = isAnswered || raw.writableEnded || raw.destroyed ? new Promise((resolve) => setTimeout(resolve, 5_000).unref()) : turns(QUIET_TURNS)
+  const expectsAnswer = isAnswered || raw.writableEnded || raw.destroyed
+  const patience = expectsAnswer ? sleep(ANSWER_LIMIT, undefined, { ref: false }) : turns(QUIET_TURNS)
   const answer = await Promise.race([client.answer, patience.then(() => 'none')])
   await turns(QUIET_TURNS)
   const seen = { answer, trace: watch.trace.toSorted(), crashed: watch.crashed }
@@ -135,18 +154,30 @@ async function observe (url, { method }, watch, isAnswered) {
 async function runAll (programs, mode, isAnswered = () => false) {
   const app = Fastify({ forceCloseConnections: true })
   const watches = programs.map(() => new Watch())
-  programs.forEach((program, at) => app.register((scope) => buildProgram(scope, program, mode, watches[at]), { prefix: `/${at}` }))
-  app.server.prependListener('request', (_request, raw) => current.arrived.open(raw.on('error', () => {})))
+  for (const [at, program] of programs.entries()) {
+    app.register((scope) => buildProgram(scope, program, mode, watches[at]), { prefix: `/${at}` })
+  }
+  app.server.prependListener('request', (_request, raw) => {
+    raw.on('error', () => {})
+    current.arrived.open(raw)
+  })
+
   const url = await listen(app)
   const results = []
-  for (const [at, program] of programs.entries()) results.push(await observe(`${url}/${at}/app`, program, watches[at], isAnswered(at)))
+  for (const [at, program] of programs.entries()) {
+    results.push(await observe(`${url}/${at}/app`, program, watches[at], isAnswered(at)))
+  }
   return results
 }
 
 function faultOf (expected, { seen, outcome, losses }) {
   if (!isDeepStrictEqual(seen, expected)) return 'answers differently'
   if (losses.length > 0) return 'lost work'
-  if (outcome !== undefined && seen.answer.complete && (outcome.statusCode !== seen.answer.status || (outcome.ok && seen.answer.status >= 400))) return 'misjudged'
+  if (outcome === undefined || !seen.answer.complete) return
+
+  const hasOtherStatus = outcome.statusCode !== seen.answer.status
+  const missedFailure = outcome.ok && seen.answer.status >= 400
+  if (hasOtherStatus || missedFailure) return 'misjudged'
 }
 
 async function compare (seed, count, names) {
@@ -155,20 +186,24 @@ async function compare (seed, count, names) {
   for (let from = 0; from < count; from += PROGRAMS_PER_APP) {
     const programs = all.slice(from, from + PROGRAMS_PER_APP)
     const withHooks = await runAll(programs, hooked)
-    const without = await runAll(programs, bare)
+    const withoutHooks = await runAll(programs, bare)
+
     for (const name of names) {
-      const { guardsAt } = modes[name]
+      const { guardsAt, holds } = modes[name]
       const apps = guardsAt === undefined ? programs : programs.map(reachingGuards)
-      const reference = guardsAt === undefined ? without : await runAll(apps, guarded(guardsAt))
-      const expected = reference.map((result, at) => modes[name].holds && result.sendThrew ? withHooks[at] : result)
-      const isComparable = (at) => !expected[at].seen.crashed && !(modes[name].holds && withHooks[at].raced)
-      const results = await runAll(apps, modes[name], (at) => isComparable(at) && expected[at].seen.answer !== 'none')
-      results.forEach((result, at) => {
-        if (!isComparable(at)) return
+      const reference = guardsAt === undefined ? withoutHooks : await runAll(apps, guarded(guardsAt))
+      const expected = reference.map((result, at) => holds && result.sendThrew ? withHooks[at] : result)
+      const isComparable = (at) => !expected[at].seen.crashed && !(holds && withHooks[at].raced)
+      const isAnswered = (at) => isComparable(at) && expected[at].seen.answer !== 'none'
+
+      const results = await runAll(apps, modes[name], isAnswered)
+      for (const [at, result] of results.entries()) {
+        if (!isComparable(at)) continue
         report[name].compared++
         const fault = faultOf(expected[at].seen, result)
-        if (fault !== undefined) report[name].faults.push({ fault, program: apps[at], expected: expected[at].seen, ...result })
-      })
+        if (fault === undefined) continue
+        report[name].faults.push({ fault, program: apps[at], expected: expected[at].seen, ...result })
+      }
     }
   }
   return report

@@ -58,8 +58,10 @@ class Watch {
   }
 }
 
+/** The watch of the program that is running. */
 let current
-console.error = () => {} // the reports about the apps that never answer
+// This silences the reports about the apps that never answer.
+console.error = () => {}
 process.on('uncaughtException', (error) => { current.crashed = error.code ?? error.message })
 
 function withPlugin ({ readsSignal, routeOptions }) {
@@ -144,10 +146,12 @@ async function compare (seed, count) {
   const references = {}
   for (const [name, mode] of Object.entries(modes)) {
     if (mode.routeOptions !== undefined && needs.handlerTimeout.skip) continue
-    const reference = references[mode.transport] ??= await runAll(programs, mode.transport, bare)
+    references[mode.transport] ??= await runAll(programs, mode.transport, bare)
+    const reference = references[mode.transport]
     const results = await runAll(programs, mode.transport, withPlugin(mode))
 
-    const { faults } = report[name] = { compared: 0, hungUp: 0, hijacked: 0, faults: [] }
+    const faults = []
+    report[name] = { compared: 0, hungUp: 0, hijacked: 0, faults }
     for (const [at, program] of programs.entries()) {
       if (reference[at].crashed || hijacksAfterAnswering(reference[at])) continue
       report[name].compared++

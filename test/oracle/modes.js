@@ -13,7 +13,11 @@ function mode ({ holds = false, options, addOn, work }) {
     async install (scope, watch) {
       await scope.register(deferPlugin, { onError: watch.onLoss, ...options })
       if (addOn !== undefined) await scope.register(...addOn)
-      if (work !== undefined) scope.addHook('onRequest', (request, _reply, done) => done(work(request, watch) && undefined))
+      if (work === undefined) return
+      scope.addHook('onRequest', (request, _reply, done) => {
+        work(request, watch)
+        done()
+      })
     }
   }
 }
@@ -24,7 +28,10 @@ const jobs = { work () {} }
 
 const layers = {
   quick: [(_request, _reply, next) => next()],
-  slow: [async (_request, _reply, next) => { await next().then(() => turns(2)) }, { handle: (_request, _reply, next) => next().then(nextTurn), terminate () {} }]
+  slow: [
+    async (_request, _reply, next) => { await next().then(() => turns(2)) },
+    { handle: (_request, _reply, next) => next().then(nextTurn), terminate () {} }
+  ]
 }
 
 const modes = {
@@ -32,14 +39,23 @@ const modes = {
   callbacks: mode({ work: callback }),
   'terminate hooks': mode({ options: { terminate: nextTurn } }),
   ambient: mode({ options: { ambient: true }, work: (_request, watch) => callback(deferPlugin, watch) }),
-  inline: mode({ holds: true, options: { inline: true, terminate: nextTurn }, work: (request) => request.defer(nextTurn) }),
+  inline: mode({
+    holds: true,
+    options: { inline: true, terminate: nextTurn },
+    work: (request) => request.defer(nextTurn)
+  }),
   'jobs in process': mode({ addOn: [queuePlugin, { jobs }], work: job }),
-  'durable jobs': mode({ holds: true, addOn: [queuePlugin, { jobs, connection: process.env.REDIS_URL, enqueueTimeout: 20_000 }], work: job })
+  'durable jobs': mode({
+    holds: true,
+    addOn: [queuePlugin, { jobs, connection: process.env.REDIS_URL, enqueueTimeout: 20_000 }],
+    work: job
+  })
 }
 
 for (const hook of ['onRequest', 'preValidation', 'preHandler']) {
   for (const [speed, use] of Object.entries(layers)) {
-    modes[`${speed} layers at ${hook}`] = mode({ holds: true, addOn: [middlewarePlugin, { hook, use }], work: callback })
+    const addOn = [middlewarePlugin, { hook, use }]
+    modes[`${speed} layers at ${hook}`] = mode({ holds: true, addOn, work: callback })
   }
 }
 

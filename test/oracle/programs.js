@@ -15,7 +15,10 @@ const payloads = {
   stream: (who) => Readable.from([who, ' streamed']),
   'old-style stream': (who) => {
     const stream = Object.assign(new Stream(), { readable: true, resume () {} })
-    process.nextTick(() => [stream.emit('data', who), stream.emit('end')])
+    process.nextTick(() => {
+      stream.emit('data', who)
+      stream.emit('end')
+    })
     return stream
   },
   Response: (who) => new Response(who, { status: 403, headers: { 'x-response': who } })
@@ -24,7 +27,7 @@ const payloads = {
 /** What an app can do with the raw response right after `send(stream)`. */
 const rawUses = {
   write: (raw, who) => typeof raw.write(`raw of ${who}, `),
-  flush: (raw) => raw.flushHeaders() && undefined,
+  flush: (raw) => { raw.flushHeaders() },
   read: (raw) => [raw.writableEnded, raw.headersSent]
 }
 
@@ -43,19 +46,28 @@ const actions = {
     const { raw: response } = reply.send(Readable.from([who]))
     // Behind a slow hook, or on a response that has ended at once, these race with Fastify's own write.
     watch.raced ||= response.listenerCount('unpipe') === 0
-    for (const use of raw) if (!response.writableEnded) watch.note(`${use} ${rawUses[use](response, who)}`)
+    for (const use of raw) {
+      if (!response.writableEnded) watch.note(`${use} ${rawUses[use](response, who)}`)
+    }
     return { value: reply }
   },
   wrapSend: (reply, { status }, who) => {
+    // The drawn status also decides whether the wrapper binds `send`.
     const send = status < 300 ? reply.send : reply.send.bind(reply)
-    reply.send = function (payload) { return send.call(this, typeof payload === 'string' ? `${who} wraps ${payload}` : payload) }
+    reply.send = function (payload) {
+      return send.call(this, typeof payload === 'string' ? `${who} wraps ${payload}` : payload)
+    }
   },
   wait: () => {},
   stopIfSent: (reply) => reply.sent ? { value: undefined } : undefined,
   return: (_reply, { payload }, who) => ({ value: payloads[payload](who) }),
   returnReply: (reply) => ({ value: reply }),
   returnSend: (reply, { status, payload }, who) => ({ value: reply.code(status).send(payloads[payload](who)) }),
-  throw: (_reply, { status }, who) => { throw Object.assign(new Error(who), status >= 400 && { statusCode: status }) }
+  throw: (_reply, { status }, who) => {
+    const error = new Error(who)
+    if (status >= 400) error.statusCode = status
+    throw error
+  }
 }
 
 const action = (names) => fc.record({
@@ -97,16 +109,23 @@ function drawPrograms (seed, count, actionNames = usualActions) {
   return fc.sample(fc.noBias(program(scriptOf(actionNames))), { seed, numRuns: count })
 }
 
-/** A request that is passed on before its guards gets those of the not-found handler, for which bare Fastify has no equal. */
+/**
+ * The program without `callNotFound` in its hooks. A request that is passed on before its guards gets those of the
+ * not-found handler, for which bare Fastify has no equal.
+ */
 function reachingGuards (program) {
-  return { ...program, hooks: program.hooks.map((hook) => ({ ...hook, actions: hook.actions.filter(({ does }) => does !== 'callNotFound') })) }
+  const staysOnRoute = ({ does }) => does !== 'callNotFound'
+  const hooks = program.hooks.map((hook) => ({ ...hook, actions: hook.actions.filter(staysOnRoute) }))
+  return { ...program, hooks }
 }
 
 /**
- * Makes the function for a script. `watch.enter(who, reply)` is told of each call, and returns what is told of each step.
- * A synchronous function cannot wait, so it leaves the rest of its script to a callback, where a throw ends it quietly.
+ * Makes the function for a script. It calls `watch.enter(who, reply)` first, and the result of that for each step.
+ * A synchronous function cannot wait, so it leaves the rest of its script to a callback. A throw there only ends
+ * the script.
  */
 function compile (who, { async, actions: list }, watch) {
+  /** Performs the actions up to the next wait, and returns `{ waits, next }`, or `{ value }` at the script's end. */
   function run (reply, step, from, isLate) {
     for (let at = from; at < list.length; at++) {
       step(list[at].does)
@@ -125,9 +144,13 @@ function compile (who, { async, actions: list }, watch) {
 
   async function asyncFunction (reply) {
     const step = watch.enter(who, reply)
-    let result = { next: 0 }
+    let result = {}
     try {
-      while ((result = run(reply, step, result.next)).waits !== undefined) await result.waits
+      result = run(reply, step, 0)
+      while (result.waits !== undefined) {
+        await result.waits
+        result = run(reply, step, result.next)
+      }
       return result.value
     } finally {
       if (result.value !== reply) step('end')
@@ -161,23 +184,54 @@ function addReplyHook (scope, { name, turns: count, failsOnce }, who, watch) {
     fails = false
     throw new Error(who)
   }
-  if (count > 0) scope.addHook(name, (_request, reply, payload) => turns(count).then(() => act(reply, payload)))
-  else if (name === 'onResponse') scope.addHook(name, (_request, reply, done) => done(act(reply)))
-  else scope.addHook(name, (_request, reply, payload, done) => done(act(reply, payload)))
+  if (count > 0) {
+    scope.addHook(name, (_request, reply, payload) => turns(count).then(() => act(reply, payload)))
+  } else if (name === 'onResponse') {
+    scope.addHook(name, (_request, reply, done) => {
+      act(reply)
+      done()
+    })
+  } else {
+    scope.addHook(name, (_request, reply, payload, done) => {
+      act(reply, payload)
+      done()
+    })
+  }
 }
 
-/** `mode.install(scope)` comes between the hooks that are before the plugin and the rest. */
-async function buildProgram (scope, program, mode, watch) {
-  mode.before?.(scope)
-  for (const beforePlugin of [true, false]) {
-    if (!beforePlugin) await mode.install(scope, watch, program.guards.map((guard, at) => toHook(guard, `guard${at}`, watch)))
-    program.hooks.forEach((hook, at) => hook.beforePlugin === beforePlugin && scope.addHook(hook.name, toHook(hook, `${hook.name}${at}`, watch)))
-    program.replyHooks.forEach((hook, at) => hook.beforePlugin === beforePlugin && addReplyHook(scope, hook, `${hook.name}${at}`, watch))
+/** Adds the program's hooks that come before the plugin, or those that come after it. */
+function addHooks (scope, program, watch, { beforePlugin }) {
+  for (const [at, hook] of program.hooks.entries()) {
+    if (hook.beforePlugin === beforePlugin) scope.addHook(hook.name, toHook(hook, `${hook.name}${at}`, watch))
   }
-  const [handler, errorHandler, notFoundHandler] = ['handler', 'errorHandler', 'notFoundHandler'].map((who) => program[who] && compile(who, program[who], watch))
-  if (errorHandler) scope.setErrorHandler((_error, _request, reply) => errorHandler(reply))
-  if (notFoundHandler) scope.setNotFoundHandler((_request, reply) => notFoundHandler(reply))
-  scope.route({ method: program.method === 'POST' ? 'POST' : 'GET', url: '/app', ...mode.routeOptions, config: { name: 'app' }, handler: (_request, reply) => handler(reply) })
+  for (const [at, hook] of program.replyHooks.entries()) {
+    if (hook.beforePlugin === beforePlugin) addReplyHook(scope, hook, `${hook.name}${at}`, watch)
+  }
+}
+
+async function buildProgram (scope, program, mode, watch) {
+  const guards = program.guards.map((guard, at) => toHook(guard, `guard${at}`, watch))
+  mode.before?.(scope)
+  addHooks(scope, program, watch, { beforePlugin: true })
+  await mode.install(scope, watch, guards)
+  addHooks(scope, program, watch, { beforePlugin: false })
+
+  if (program.errorHandler) {
+    const errorHandler = compile('errorHandler', program.errorHandler, watch)
+    scope.setErrorHandler((_error, _request, reply) => errorHandler(reply))
+  }
+  if (program.notFoundHandler) {
+    const notFoundHandler = compile('notFoundHandler', program.notFoundHandler, watch)
+    scope.setNotFoundHandler((_request, reply) => notFoundHandler(reply))
+  }
+  const handler = compile('handler', program.handler, watch)
+  scope.route({
+    method: program.method === 'POST' ? 'POST' : 'GET',
+    url: '/app',
+    ...mode.routeOptions,
+    config: { name: 'app' },
+    handler: (_request, reply) => handler(reply)
+  })
 }
 
 module.exports = { drawPrograms, reachingGuards, buildProgram }
