@@ -12,9 +12,15 @@ const { connect, listen, transports } = require('../helpers/client')
 test('pipelined requests that reach the plugin out of order are each judged once', async (t) => {
   const app = bareApp(t)
   const second = latch()
-  app.addHook('onRequest', async (request) => request.url === '/first' ? second.then(nextTurn) : second.open())
+  app.addHook('onRequest', async (request) => {
+    if (request.url === '/first') await second.then(nextTurn)
+    else second.open()
+  })
   await app.register(deferPlugin)
-  app.get('/:name', async (request) => request.defer(() => {}) && request.url)
+  app.get('/:name', async (request) => {
+    request.defer(() => {})
+    return request.url
+  })
   const client = await connect(app)
   client.send('/first')
   client.send('/second')
@@ -64,12 +70,19 @@ test('polling leaves an HTTP/2 stream that is still open alone', async (t) => {
 test('an HTTP/2 reset that both the poll and the close event see is one hang-up', async (t) => {
   const app = await buildApp(t, {}, { http2: true })
   const intervals = t.capture(global, 'setInterval', setInterval)
-  const [started, left] = [latch(), latch()]
-  app.get('/', async (request) => started.open(request.defer(() => {})) ?? left)
+  const started = latch()
+  const left = latch()
+  app.get('/', async (request) => {
+    request.defer(() => {})
+    started.open()
+    await left
+  })
   const client = await transports['HTTP/2'].start(app, '/')
-  await started.then(client.hangUp)
+  await started
+  await client.hangUp()
   const [poll] = intervals.args().at(-1)
-  left.open(poll())
+  poll()
+  left.open()
   await app.drainDeferred()
   t.strictSame(counts(app), { completed: 1 })
 })
@@ -77,8 +90,13 @@ test('an HTTP/2 reset that both the poll and the close event see is one hang-up'
 test('a body that can no longer be read ends the request without waiting for the timeout', async (t) => {
   const outcomes = []
   const app = await buildApp(t, { timeout: 0, terminate: (_request, _reply, { outcome }) => outcomes.push(outcome) })
-  const [started, left] = [latch(), latch()]
-  app.post('/', { onRequest: () => started.open() ?? left }, async () => t.fail('the handler cannot run'))
+  const started = latch()
+  const left = latch()
+  function onRequest () {
+    started.open()
+    return left
+  }
+  app.post('/', { onRequest }, async () => t.fail('the handler cannot run'))
   const client = await connect(app)
   client.send('/', 'POST')
   await started
@@ -91,7 +109,8 @@ test('a body that can no longer be read ends the request without waiting for the
 
 test('reading the body after an answer to a client that has left changes nothing', async (t) => {
   const app = await buildApp(t)
-  const [started, left] = [latch(), latch()]
+  const started = latch()
+  const left = latch()
   async function onRequest (request, reply) {
     request.defer(() => {})
     started.open()
@@ -123,11 +142,13 @@ test('a client that leaves in mid-upload gets the 400 of the body parser', async
 
 test('many pipelined requests share one listener on the socket', async (t) => {
   const app = await buildApp(t)
-  const [allStarted, left] = [latch(), latch()]
+  const allStarted = latch()
+  const left = latch()
   let started = 0
   app.get('/', async (request) => {
     request.defer(() => {})
-    if (++started === 50) allStarted.open()
+    started++
+    if (started === 50) allStarted.open()
     await left
   })
   const client = await connect(app)

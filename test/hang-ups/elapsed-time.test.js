@@ -41,7 +41,8 @@ for (const transport of ['HTTP/1.1', 'HTTP/2']) {
       return 'made'
     }
 
-    const { inCallback, inTerminateHook } = await elapsedTimes(t, transport, handle, (client) => client.hangUp().then(left.open))
+    const leave = (client) => client.hangUp().then(left.open)
+    const { inCallback, inTerminateHook } = await elapsedTimes(t, transport, handle, leave)
     t.ok(inCallback > atHangUp)
     t.equal(inTerminateHook, inCallback)
   })
@@ -52,7 +53,8 @@ for (const transport of ['HTTP/1.1', 'HTTP/2']) {
       stream.write('first')
       return stream
     }
-    const { inCallback, inTerminateHook } = await elapsedTimes(t, transport, handle, (client) => client.responded().then(client.hangUp))
+    const leaveInMidStream = (client) => client.responded().then(client.hangUp)
+    const { inCallback, inTerminateHook } = await elapsedTimes(t, transport, handle, leaveInMidStream)
     t.ok(inCallback > 0)
     t.equal(inTerminateHook, inCallback)
   })

@@ -10,56 +10,89 @@ const { connect, transports } = require('../helpers/client')
 
 const fail = () => { throw new Error('failed') }
 
-// Each handler goes on after the client has left: [the status it would have sent, what it does, its route options].
+/** Each handler goes on with `finish` after the client has left. `statusCode` is what it would have sent. */
 const endings = {
-  'returns a value': [200, async () => ({ done: true })],
-  'returns nothing': [204, async (reply) => { reply.code(204) }],
-  'returns nothing, with a failure status': [409, async (reply) => { reply.code(409) }],
-  throws: [500, async () => fail()],
-  'sends and returns the reply': [201, async (reply) => reply.code(201).send('made')],
-  'sends later and returns the reply': [422, async (reply) => {
-    setImmediate(() => reply.code(422).send('no'))
-    return reply
-  }],
-  'returns a stream': [200, async () => Readable.from(['a', 'b'])],
-  'returns a web stream': [200, async () => new ReadableStream({ pull: (controller) => controller.enqueue('a') })],
-  'returns a failed Response': [502, async () => new Response('bad', { status: 502 })],
-  'returns what cannot be serialized': [500, async () => ({ big: 1n }), { preSerialization: async () => { await nextTurn() } }],
-  'is failed by a slow onSend hook': [500, async () => 'fine', {
-    onSend: async (_request, _reply, payload) => {
-      await nextTurn()
-      if (payload === 'fine') fail()
+  'returns a value': { statusCode: 200, finish: async () => ({ done: true }) },
+  'returns nothing': { statusCode: 204, finish: async (reply) => { reply.code(204) } },
+  'returns nothing, with a failure status': { statusCode: 409, finish: async (reply) => { reply.code(409) } },
+  throws: { statusCode: 500, finish: async () => fail() },
+  'sends and returns the reply': { statusCode: 201, finish: async (reply) => reply.code(201).send('made') },
+  'sends later and returns the reply': {
+    statusCode: 422,
+    async finish (reply) {
+      setImmediate(() => reply.code(422).send('no'))
+      return reply
     }
-  }],
-  'has its payload made a stream by a slow hook': [200, async () => 'fine', { onSend: () => nextTurn().then(() => new PassThrough()) }],
-  'is rescued by a slow error handler': [302, async () => fail(), {
-    errorHandler: async (_error, _request, reply) => {
-      await nextTurn()
-      return reply.code(302).send()
+  },
+  'returns a stream': { statusCode: 200, finish: async () => Readable.from(['a', 'b']) },
+  'returns a web stream': {
+    statusCode: 200,
+    finish: async () => new ReadableStream({ pull: (controller) => controller.enqueue('a') })
+  },
+  'returns a failed Response': { statusCode: 502, finish: async () => new Response('bad', { status: 502 }) },
+  'returns what cannot be serialized': {
+    statusCode: 500,
+    finish: async () => ({ big: 1n }),
+    routeOptions: { preSerialization: async () => { await nextTurn() } }
+  },
+  'is failed by a slow onSend hook': {
+    statusCode: 500,
+    finish: async () => 'fine',
+    routeOptions: {
+      async onSend (_request, _reply, payload) {
+        await nextTurn()
+        if (payload === 'fine') fail()
+      }
     }
-  }],
-  'has an error handler that returns nothing': [418, async () => fail(), {
-    errorHandler: async (_error, _request, reply) => {
-      await nextTurn()
-      reply.code(418)
+  },
+  'has its payload made a stream by a slow hook': {
+    statusCode: 200,
+    finish: async () => 'fine',
+    routeOptions: { onSend: () => nextTurn().then(() => new PassThrough()) }
+  },
+  'is rescued by a slow error handler': {
+    statusCode: 302,
+    finish: async () => fail(),
+    routeOptions: {
+      async errorHandler (_error, _request, reply) {
+        await nextTurn()
+        return reply.code(302).send()
+      }
     }
-  }],
-  'hijacks and writes a failure': [500, async (reply) => { reply.hijack().raw.writeHead(500).end() }],
-  'hijacks and writes nothing': [200, async (reply) => { reply.hijack() }],
-  'ends the raw response': [200, async (reply) => {
-    reply.raw.end()
-    await never()
-  }]
+  },
+  'has an error handler that returns nothing': {
+    statusCode: 418,
+    finish: async () => fail(),
+    routeOptions: {
+      async errorHandler (_error, _request, reply) {
+        await nextTurn()
+        reply.code(418)
+      }
+    }
+  },
+  'hijacks and writes a failure': {
+    statusCode: 500,
+    finish: async (reply) => { reply.hijack().raw.writeHead(500).end() }
+  },
+  'hijacks and writes nothing': { statusCode: 200, finish: async (reply) => { reply.hijack() } },
+  'ends the raw response': {
+    statusCode: 200,
+    async finish (reply) {
+      reply.raw.end()
+      await never()
+    }
+  }
 }
 
 for (const [transport, { start, server }] of Object.entries(transports)) {
   for (const method of ['GET', 'POST']) {
     test(`a client that leaves a ${method} over ${transport} changes nothing`, async (t) => {
-      for (const [ending, [statusCode, finish, routeOptions]] of Object.entries(endings)) {
-        // The second way has no trace of the request until after the hang-up.
+      for (const [ending, { statusCode, finish, routeOptions }] of Object.entries(endings)) {
+        // A request that defers late has no work yet when its client leaves.
         for (const defersEarly of [true, false]) {
           const app = await buildApp(t, {}, server)
-          const [started, left] = [latch(), latch()]
+          const started = latch()
+          const left = latch()
           const ran = []
           const deferBoth = (request) => {
             request.defer(() => ran.push('plain'))
@@ -97,7 +130,8 @@ for (const [transport, { start, server }] of Object.entries(transports)) {
 
   test(`over ${transport}, a client that leaves before our first hook changes nothing`, async (t) => {
     const app = bareApp(t, server)
-    const [started, left] = [latch(), latch()]
+    const started = latch()
+    const left = latch()
     const ran = []
     app.addHook('onRequest', async (request) => {
       if (request.url === '/blocker') return left
@@ -122,14 +156,14 @@ for (const [transport, { start, server }] of Object.entries(transports)) {
     app.get('/blocker', never)
     app.get('/', (request, reply) => {
       request.defer(() => ran.push('plain'))
-      request.defer(({ outcome }) => ran.push([outcome.ok, outcome.aborted, outcome.error.code])).always()
+      request.defer(({ outcome: { ok, aborted, error } }) => ran.push({ ok, aborted, code: error.code })).always()
       started.open({ request, reply })
     })
     const client = await start(app, '/')
     const { request, reply } = await started
     await client.hangUp()
     await app.drainDeferred()
-    t.strictSame(ran.splice(0), [[false, true, 'FST_DEFER_NO_OUTCOME']])
+    t.strictSame(ran.splice(0), [{ ok: false, aborted: true, code: 'FST_DEFER_NO_OUTCOME' }])
     t.match(app.logs, { length: 1, 0: { level: 40, err: { code: 'FST_DEFER_NO_OUTCOME' } } })
 
     request.defer(() => ran.push('still failed'))
@@ -144,7 +178,8 @@ for (const [transport, { start, server }] of Object.entries(transports)) {
 
 test('a reset HEAD request over HTTP/2 is judged by its handler', async (t) => {
   const app = await buildApp(t, {}, { http2: true })
-  const [started, left] = [latch(), latch()]
+  const started = latch()
+  const left = latch()
   const outcomes = []
   app.get('/', async (request, reply) => {
     request.defer(({ outcome }) => outcomes.push(outcome)).always()

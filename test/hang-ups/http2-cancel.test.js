@@ -43,8 +43,9 @@ async function outcomeAfterCancel (t, { routeOptions, onStart }, { waitsIn, fini
 
   const app = bareApp(t, { http2: true })
   if (waitsIn !== 'handler') app.addHook(waitsIn, waitThenFinish)
+  const terminate = (_request, _reply, context) => outcome.open(context.outcome)
   // With no time limit, an outcome that never comes fails the test.
-  await app.register(deferPlugin, { timeout: 0, terminate: (_request, _reply, context) => outcome.open(context.outcome) })
+  await app.register(deferPlugin, { timeout: 0, terminate })
   app.get('/', routeOptions, waitsIn === 'handler' ? waitThenFinish : async () => 'made')
 
   const client = await transports['HTTP/2'].start(app, '/')
