@@ -19,36 +19,53 @@ const handlers = {
     stream.end()
   },
   'writes raw' (reply, stream) {
-    const { raw } = reply.header('x-late', 'from the reply').send(stream)
-    stream.end(`${[raw.headersSent, raw.write('a'), raw.headersSent, raw.finished]}`)
+    reply.header('x-late', 'from the reply').send(stream)
+    const { raw } = reply
+    const sentBefore = raw.headersSent
+    const hasRoom = raw.write('a')
+    stream.end([sentBefore, hasRoom, raw.headersSent, raw.finished].join())
   },
   'writes to a raw that it had before' (reply, stream) {
     const { raw } = reply
     reply.header('x-late', 'from the reply').send(stream)
-    for (const chunk of ['a', 'b']) (raw.headersSent ? raw : raw.writeHead(201)).write(chunk)
+    for (const chunk of ['a', 'b']) {
+      if (!raw.headersSent) raw.writeHead(201)
+      raw.write(chunk)
+    }
     stream.end('c')
   },
   'sets raw headers' (reply, stream) {
-    reply.header('x-late', 'first').header('location', '/gone').send(stream).raw.setHeader('x-late', 'last')
+    reply.header('x-late', 'first').header('location', '/gone').send(stream)
+    reply.raw.setHeader('x-late', 'last')
     reply.raw.removeHeader('location')
     stream.end()
   },
   'ends raw after the stream has had data' (reply, stream) {
     reply.send(stream)
     stream.write('a')
-    nextTurn().then(() => stream.write('b')).then(nextTurn).then(() => reply.raw.end('c').writableEnded)
+    nextTurn()
+      .then(() => stream.write('b'))
+      .then(nextTurn)
+      .then(() => reply.raw.end('c').writableEnded)
   },
   'writes raw between the objects of its stream' (reply) {
     const stream = new PassThrough({ objectMode: true })
     reply.send(stream)
-    nextTurn().then(() => ['a', 'b'].forEach((chunk) => stream.write(chunk))).then(nextTurn).then(() => reply.raw.write('c')).then(() => stream.end('d'))
+    nextTurn()
+      .then(() => ['a', 'b'].forEach((chunk) => stream.write(chunk)))
+      .then(nextTurn)
+      .then(() => reply.raw.write('c'))
+      .then(() => stream.end('d'))
   },
   'waits for drain' (reply, stream) {
     const { raw } = reply.send(stream)
     const write = raw.write.bind(raw)
-    let left = 200
+    let remaining = 200
     const writeMore = () => {
-      while (left-- > 0) if (!write('x')) return raw.once('drain', writeMore)
+      while (remaining > 0) {
+        remaining--
+        if (!write('x')) return raw.once('drain', writeMore)
+      }
       stream.end(`${raw.headersSent}`)
     }
     writeMore()
@@ -74,7 +91,10 @@ const handlers = {
 
 async function answersOf (app) {
   await app.register(require('@fastify/sse'))
-  Object.values(handlers).forEach((handler, at) => app.get(`/${at}`, { sse: handler.name === 'sends events' ? 'only' : undefined }, (_request, reply) => handler(reply, new PassThrough())))
+  for (const [at, [name, handler]] of Object.entries(handlers).entries()) {
+    const sse = name === 'sends events' ? 'only' : undefined
+    app.get(`/${at}`, { sse }, (_request, reply) => handler(reply, new PassThrough()))
+  }
   const answers = {}
   for (const [at, name] of Object.keys(handlers).entries()) answers[name] = await answerOf(app, `/${at}`)
   return answers
@@ -85,54 +105,71 @@ for (const [holder, options, build] of everyHolder) {
     t.strictSame(await answersOf(await build(t)), await answersOf(bareApp(t)))
   })
 
-  test(`while ${holder} holds a stream, its head is flushed, and its error on a HEAD route is logged`, options, async (t) => {
+  test(`a stream that ${holder} holds can flush its head, and logs its error on a HEAD route`, options, async (t) => {
     const app = await build(t)
     app.get('/flush', (_request, reply) => { reply.code(202).send(new PassThrough()).raw.flushHeaders() })
     app.get('/fails', (_request, reply) => { reply.send(new PassThrough().destroy(new Error('disk failed'))) })
-    t.match(await (await transports['HTTP/1.1'].start(app, '/flush')).responded(), /202 Accepted/)
+    const client = await transports['HTTP/1.1'].start(app, '/flush')
+    t.match(await client.responded(), /202 Accepted/)
     await fetch(`${await listen(app)}/fails`, { method: 'HEAD' })
     t.match(app.logs, [{ msg: /HEAD route/, err: { message: 'disk failed' } }])
   })
 
-  test(`after ${holder} has held a stream that an HTTP/2 client cancels, an error reaches the onError hooks`, options, async (t) => {
-    async function hookedBy (app) {
-      const [sent, hooked] = [latch(), []]
-      app.get('/', { onError: async (_request, _reply, error) => hooked.push(error.message), errorHandler () {} }, (_request, reply) => {
-        sent.open({ reply: reply.send(new PassThrough()) })
+  test(`onError hooks still run after an HTTP/2 client cancels a stream that ${holder} held`, options, async (t) => {
+    async function errorsSeenBy (app) {
+      const sent = latch()
+      const errors = []
+      const onError = async (_request, _reply, error) => errors.push(error.message)
+      app.get('/', { onError, errorHandler () {} }, (_request, reply) => {
+        reply.send(new PassThrough())
+        // A reply is a thenable, so the latch would wait for a bare one.
+        sent.open({ reply })
         reply.raw.write('begun')
       })
       const client = await transports['HTTP/2'].start(app, '/')
-      await client.responded().then(client.hangUp)
-      ;(await sent).reply.send(new Error('upstream failed'))
-      return hooked
+      await client.responded()
+      await client.hangUp()
+      const { reply } = await sent
+      reply.send(new Error('upstream failed'))
+      return errors
     }
-    t.strictSame([await hookedBy(await build(t, { http2: true })), await hookedBy(bareApp(t, { http2: true }))], Array(2).fill(['upstream failed']))
+    t.strictSame(await errorsSeenBy(await build(t, { http2: true })), ['upstream failed'], 'with the plugin')
+    t.strictSame(await errorsSeenBy(bareApp(t, { http2: true })), ['upstream failed'], 'on bare Fastify')
   })
 
-  test(`while ${holder} holds it, await reply ends for a client that has left, beside @fastify/cookie`, options, async (t) => {
+  test(`with ${holder} and @fastify/cookie, await reply ends for a client that has left`, options, async (t) => {
     const app = await build(t)
-    const [started, left, released] = [latch(), latch(), latch()]
+    const started = latch()
+    const left = latch()
+    const released = latch()
     await app.register(require('@fastify/cookie'))
     app.get('/', async (_request, reply) => {
-      await (started.open() ?? left)
+      started.open()
+      await left
       await reply.send('body')
       released.open(true)
     })
     const client = await transports['HTTP/1.1'].start(app, '/')
-    left.open(await started.then(client.hangUp))
+    await started
+    await client.hangUp()
+    left.open()
     t.ok(await released)
   })
 }
 
 test('what was written beside a stream goes with it when a layer gives another answer', async (t) => {
+  async function shout (response) {
+    const body = await text(response.payload)
+    response.payload = Readable.from([body.toUpperCase()])
+  }
   const ways = [
-    [(response) => { response.payload = 'other' }, 'other'],
-    [(_response, reply) => reply.send('other'), 'other'],
-    [(_response, reply) => { reply.raw.end('other') }, 'other'],
-    [(response, reply) => reply.send(response.payload), 'raw, streamed'],
-    [async (response) => { response.payload = Readable.from([(await text(response.payload)).toUpperCase()]) }, 'raw, STREAMED']
+    { act: (response) => { response.payload = 'other' }, body: 'other' },
+    { act: (_response, reply) => reply.send('other'), body: 'other' },
+    { act: (_response, reply) => { reply.raw.end('other') }, body: 'other' },
+    { act: (response, reply) => reply.send(response.payload), body: 'raw, streamed' },
+    { act: shout, body: 'raw, STREAMED' }
   ]
-  for (const [act, body] of ways) {
+  for (const { act, body } of ways) {
     const app = await middlewareApp(t, { use: [async (_request, reply, next) => act(await next(), reply)] })
     const written = latch()
     app.get('/', (_request, reply) => { reply.send(Readable.from(['streamed'])).raw.write('raw, ', written.open) })
@@ -141,11 +178,14 @@ test('what was written beside a stream goes with it when a layer gives another a
   }
 })
 
-test('a kept call that turns out to be invalid breaks its response, and so does an old-style stream that fails', async (t) => {
+test('a held response is broken by an invalid raw write, and by an old-style stream that fails', async (t) => {
   const app = await middlewareApp(t, { use: [(_request, _reply, next) => next().then(() => turns(2))] })
   const legacy = JSONStream.stringify()
   app.get('/invalid', (_request, reply) => { reply.send(new PassThrough()).raw.write(42) })
-  app.get('/legacy', (_request, reply) => { reply.send(legacy).log.debug(legacy.emit('error', new Error('bad row'))) })
+  app.get('/legacy', (_request, reply) => {
+    reply.send(legacy)
+    legacy.emit('error', new Error('bad row'))
+  })
   const client = await connect(app)
   client.send('/invalid')
   await once(client.socket, 'close')

@@ -49,7 +49,8 @@ test('the 503 leaves alone the request that has since taken the pooled client', 
 
   t.equal((await first).status, 503)
   t.equal((await second).status, 200)
-  t.strictSame(await query(postgres.url, 'select name from orders order by name'), [{ name: 'first' }, { name: 'second' }])
+  const orders = await query(postgres.url, 'select name from orders order by name')
+  t.strictSame(orders, [{ name: 'first' }, { name: 'second' }])
 })
 
 const errorHandlers = {
@@ -58,8 +59,14 @@ const errorHandlers = {
     body: /^sorry$/,
     errorHandler: (_error, _request, reply) => reply.send(Buffer.from('sorry'))
   },
-  'an async error handler': { body: /^{"sorry":503}$/, errorHandler: async ({ statusCode }) => ({ sorry: statusCode }) },
-  'an error handler that rethrows': { body: /FST_DEFER_QUEUE_UNAVAILABLE/, errorHandler: (error) => Promise.reject(error) },
+  'an async error handler': {
+    body: /^{"sorry":503}$/,
+    errorHandler: async ({ statusCode }) => ({ sorry: statusCode })
+  },
+  'an error handler that rethrows': {
+    body: /FST_DEFER_QUEUE_UNAVAILABLE/,
+    errorHandler: (error) => Promise.reject(error)
+  },
   'an error handler that calls the not-found handler': {
     statusCode: 404,
     body: /not found/,

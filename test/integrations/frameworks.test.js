@@ -15,19 +15,32 @@ function placeOrder (item, receipts) {
   return item
 }
 
-for (const [kind, headers, status] of [['plain', {}, 207], ['streamed', { 'trpc-accept': 'application/jsonl' }, 200]]) {
+const JSON_HEADERS = { 'content-type': 'application/json' }
+
+const batches = [
+  { kind: 'plain', headers: JSON_HEADERS, status: 207 },
+  { kind: 'streamed', headers: { ...JSON_HEADERS, 'trpc-accept': 'application/jsonl' }, status: 200 }
+]
+
+for (const { kind, headers, status } of batches) {
   test(`in a ${kind} tRPC batch, only the calls that succeed have their work run`, async (t) => {
     const trpc = require('@trpc/server').initTRPC.create()
     const receipts = []
     const { procedure } = await runSnippet(t, 'docs/recipes.md', 'tRPC', {})
-    const router = trpc.router({ order: procedure.input(String).mutation(({ input }) => turns(input.length).then(() => placeOrder(input, receipts))) })
+    async function placeSlowly ({ input }) {
+      await turns(input.length)
+      return placeOrder(input, receipts)
+    }
+    const router = trpc.router({ order: procedure.input(String).mutation(placeSlowly) })
     const app = await buildApp(t, { ambient: true })
     await app.register(require('@trpc/server/adapters/fastify').fastifyTRPCPlugin, { trpcOptions: { router } })
     const body = JSON.stringify({ 0: 'book', 1: 'yacht', 2: 'teapot' })
-    const response = await fetch(`${await listen(app)}/order,order,order?batch=1`, { method: 'POST', body, headers: { 'content-type': 'application/json', ...headers } })
-    t.match([response.status, await response.text()], [status, /card declined/])
+    const response = await fetch(`${await listen(app)}/order,order,order?batch=1`, { method: 'POST', body, headers })
+    t.equal(response.status, status)
+    t.match(await response.text(), /card declined/)
     await app.drainDeferred()
-    t.strictSame([receipts, counts(app)], [['book', 'teapot'], { completed: 2, skipped: 1 }])
+    t.strictSame(receipts, ['book', 'teapot'])
+    t.strictSame(counts(app), { completed: 2, skipped: 1 })
   })
 }
 
@@ -36,11 +49,13 @@ const resolversOf = (resolve) => ({ Mutation: { order: (_parent, { item }) => re
 const mutation = (items) => `mutation { ${items.map((item) => `${item}: order(item: "${item}")`).join(' ')} }`
 const order = (app, ...items) => call(app, { method: 'POST', url: '/graphql', body: { query: mutation(items) } })
 
-test('the Mercurius recipe fails a request with a failed mutation, and lets app.graphql() work without a request', async (t) => {
+test('the Mercurius recipe fails a request whose mutation fails, and app.graphql() needs no request', async (t) => {
   const receipts = []
   const app = await buildApp(t, { ambient: true })
-  await runSnippet(t, 'docs/recipes.md', 'Mercurius', { app, deferPlugin, schema, resolvers: resolversOf((item) => placeOrder(item, receipts)) })
-  t.match([await order(app, 'yacht'), await order(app, 'book')], [{ statusCode: 200, body: /card declined/ }, { statusCode: 200 }])
+  const resolvers = resolversOf((item) => placeOrder(item, receipts))
+  await runSnippet(t, 'docs/recipes.md', 'Mercurius', { app, deferPlugin, schema, resolvers })
+  t.match(await order(app, 'yacht'), { statusCode: 200, body: /card declined/ })
+  t.match(await order(app, 'book'), { statusCode: 200 })
   t.strictSame(receipts, ['book'])
   t.match(await app.runWithDefer(() => app.graphql(mutation(['yacht']))), { errors: [{ message: 'card declined' }] })
 })
@@ -48,34 +63,49 @@ test('the Mercurius recipe fails a request with a failed mutation, and lets app.
 test('on Mercurius, a transaction judges each mutation of a request', async (t) => {
   const receipts = []
   const app = await buildApp(t, { ambient: true })
-  await app.register(require('mercurius'), { schema, resolvers: resolversOf((item) => deferTransaction(() => placeOrder(item, receipts))) })
-  t.strictSame([(await order(app, 'yacht', 'book')).json().data, receipts], [{ yacht: null, book: 'book' }, ['book']])
+  const resolvers = resolversOf((item) => deferTransaction(() => placeOrder(item, receipts)))
+  await app.register(require('mercurius'), { schema, resolvers })
+  const response = await order(app, 'yacht', 'book')
+  t.strictSame(response.json().data, { yacht: null, book: 'book' })
+  t.strictSame(receipts, ['book'])
 })
 
-test('on NestJS, the bare defer() works in a service and in middleware, and finishes before onModuleDestroy', async (t) => {
+test('on NestJS, the bare defer() works in a service and in middleware, and ends before onModuleDestroy', async (t) => {
   const { child, message: url, exited } = await startFixture(t, 'nest-app.mjs')
-  t.equal(await (await fetch(`${url}/orders`, { method: 'POST', body: '{}', headers: { 'content-type': 'application/json' } })).text(), 'ordered')
+  const response = await fetch(`${url}/orders`, { method: 'POST', body: '{}', headers: JSON_HEADERS })
+  t.equal(await response.text(), 'ordered')
   child.kill('SIGTERM')
   t.match(await exited, { stdout: 'audited\nreceipt sent\ndatabase closed\n', stderr: /^$/ })
 })
 
 test('fastify start, with a longer grace, finishes a 2 s callback under SIGTERM', async (t) => {
   const port = await freePort()
-  const { child, exited } = startNode(t, ['node_modules/fastify-cli/cli.js', 'start', '--close-grace-delay', '35000', '-l', 'info', '-a', HOST, '-p', port, 'test/fixtures/cli-app.js'])
+  const flags = ['--close-grace-delay', '35000', '-l', 'info', '-a', HOST, '-p', port]
+  const args = ['node_modules/fastify-cli/cli.js', 'start', ...flags, 'test/fixtures/cli-app.js']
+  const { child, exited } = startNode(t, args)
   await printed(child, /listening/)
-  t.equal(await (await fetch(`http://${HOST}:${port}`)).text(), 'ordered')
+  const response = await fetch(`http://${HOST}:${port}`)
+  t.equal(await response.text(), 'ordered')
   child.kill('SIGTERM')
   t.match(await exited, { code: 0, stdout: /receipt sent/ })
 })
 
-test("cachified's refresh of a stale value is waited for, and not by the client", async (t) => {
+test("close waits for cachified's refresh of a stale value, and the client does not", async (t) => {
   const { cachified } = require('@epic-web/cachified')
-  const cache = new Map([['price', { value: 'stale', metadata: { createdTime: Date.now() - 2_000, ttl: 1_000, swr: 60_000 } }]])
+  const lifetime = { ttl: 1_000, swr: 60_000 }
+  const cache = new Map([['price', { value: 'stale', metadata: { createdTime: Date.now() - 2_000, ...lifetime } }]])
   const fresh = latch()
   const app = await buildApp(t)
-  app.get('/', (request) => cachified({ key: 'price', cache, ttl: 1_000, swr: 60_000, getFreshValue: () => fresh, waitUntil: (refresh) => request.defer(() => refresh).always() }))
+  app.get('/', (request) => cachified({
+    key: 'price',
+    cache,
+    ...lifetime,
+    getFreshValue: () => fresh,
+    waitUntil: (refresh) => request.defer(() => refresh).always()
+  }))
   t.equal((await app.inject('/')).body, 'stale')
   nextTurn().then(() => turns(5)).then(() => fresh.open('fresh'))
   await app.close()
-  t.strictSame([cache.get('price').value, counts(app)], ['fresh', { completed: 1 }])
+  t.equal(cache.get('price').value, 'fresh')
+  t.strictSame(counts(app), { completed: 1 })
 })

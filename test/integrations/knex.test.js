@@ -10,23 +10,27 @@ const { buildApp, call, latch, turns } = require('../helpers/app')
 const { transports } = require('../helpers/client')
 const { needsPostgres, startPostgres } = require('../helpers/postgres')
 
-test('PostgreSQL with knex', needsPostgres, async (t) => {
+test('deferTransaction follows the transactions of knex on PostgreSQL', needsPostgres, async (t) => {
   const { url } = await startPostgres(t)
   const pool = knex({ client: 'pg', connection: url })
   t.teardown(() => pool.destroy())
-  await pool.raw('create table orders (id serial primary key, item text unique); create table notes (id serial, text text)')
+  await pool.raw('create table orders (id serial primary key, item text unique)')
+  await pool.raw('create table notes (id serial, text text)')
   t.beforeEach(() => pool.raw('truncate orders, notes restart identity'))
 
   // As many apps do, this keeps the open transaction in async context, where any query finds it.
   const current = new AsyncLocalStorage()
   const db = () => current.getStore() ?? pool
-  const transaction = (fn, options) => deferTransaction(() => db().transaction((trx) => current.run(trx, fn), options))
+  function transaction (fn, options) {
+    return deferTransaction(() => db().transaction((trx) => current.run(trx, fn), options))
+  }
   const note = (text) => db()('notes').insert({ text })
   const column = async (table, name) => pool(table).orderBy('id').pluck(name)
 
   async function shop (t) {
     const app = await buildApp(t)
-    await app.register(middlewarePlugin).register(queuePlugin, { jobs: { note: async (text) => { await note(text) } } })
+    app.register(middlewarePlugin)
+    await app.register(queuePlugin, { jobs: { note: async (text) => { await note(text) } } })
     return app
   }
 
@@ -42,7 +46,8 @@ test('PostgreSQL with knex', needsPostgres, async (t) => {
             const [{ count }] = await db()('orders').count()
             request.defer(() => note(`receipt for ${request.params.item} after ${count}`))
             request.dispatch('note', `job for ${request.params.item} after ${count}`)
-            if (++reads === 2) bothRead.open()
+            reads++
+            if (reads === 2) bothRead.open()
             await bothRead
             await db()('orders').insert({ item: request.params.item })
             return count
@@ -55,14 +60,24 @@ test('PostgreSQL with knex', needsPostgres, async (t) => {
     await Promise.all(['/a', '/b'].map((url) => call(app, { method: 'POST', url })))
     t.strictSame([...new Set(failures)], ['40001'], 'a real serialization failure')
     const [first, second] = await column('orders', 'item')
-    t.strictSame((await column('notes', 'text')).sort(), ['job', 'receipt'].flatMap((kind) => [`${kind} for ${first} after 0`, `${kind} for ${second} after 1`]).sort())
+    const notes = await column('notes', 'text')
+    const expectedNotes = [
+      `job for ${first} after 0`,
+      `job for ${second} after 1`,
+      `receipt for ${first} after 0`,
+      `receipt for ${second} after 1`
+    ]
+    t.strictSame(notes.sort(), expectedNotes.sort())
     t.strictSame(app.reports, [])
   })
 
   await t.test('a nested transaction counts only if it and the outer one commit', async (t) => {
     const app = await shop(t)
     app.post('/:ending', async (request) => {
-      const order = (item) => transaction(() => request.defer(() => note(item)) && db()('orders').insert({ item: item.split(' ')[0] }))
+      const order = (item) => transaction(() => {
+        request.defer(() => note(item))
+        return db()('orders').insert({ item: item.split(' ')[0] })
+      })
       await transaction(async () => {
         await order(`${request.params.ending} first`)
         await order(`${request.params.ending} duplicate`).catch(() => {})
@@ -71,10 +86,11 @@ test('PostgreSQL with knex', needsPostgres, async (t) => {
       return ''
     })
     for (const url of ['/commits', '/fails']) await call(app, { method: 'POST', url })
-    t.strictSame([await column('orders', 'item'), await column('notes', 'text')], [['commits'], ['commits first']])
+    t.strictSame(await column('orders', 'item'), ['commits'])
+    t.strictSame(await column('notes', 'text'), ['commits first'])
   })
 
-  await t.test('as middleware, a 409 rolls back and terminate can write', async (t) => {
+  await t.test('a transaction as middleware rolls back on a 409, and its terminate can write', async (t) => {
     const app = await shop(t)
     const rollBack = new Error('roll back')
     const middleware = {
@@ -92,35 +108,45 @@ test('PostgreSQL with knex', needsPostgres, async (t) => {
       return reply.code(ending === 'sends' ? 409 : 201).send()
     })
     for (const url of ['/commits', '/throws', '/sends']) await call(app, { method: 'POST', url })
-    t.strictSame([await column('orders', 'item'), await column('notes', 'text')], [['commits'], ['receipt commits', '/commits 201', '/throws 409', '/sends 409']])
+    t.strictSame(await column('orders', 'item'), ['commits'])
+    t.strictSame(await column('notes', 'text'), ['receipt commits', '/commits 201', '/throws 409', '/sends 409'])
     t.strictSame(app.reports, [])
   })
 
-  await t.test('as middleware, a transfer whose client leaves is committed whole or not at all', async (t) => {
+  await t.test('a transaction as middleware commits whole or not at all when the client leaves', async (t) => {
     const rollBack = new Error('roll back')
     const sendEvent = (reply) => reply.raw.write('data: debited\n\n')
+    const hijackAndSendEvent = (reply) => sendEvent(reply.hijack())
+    const fail = () => Promise.reject(new Error('no funds'))
     const cases = {
-      'goes on': [sendEvent, () => {}, ['debit', 'credit']],
-      'goes on, hijacked': [(reply) => sendEvent(reply.hijack()), () => {}, ['debit', 'credit']],
-      throws: [(reply) => sendEvent(reply.hijack()), () => Promise.reject(new Error('no funds')), []],
-      'outlasts timeout and throws': [() => {}, (ended) => ended.then(() => Promise.reject(new Error('no funds'))), [], 50]
+      'goes on': { begin: sendEvent, expected: ['debit', 'credit'] },
+      'goes on, hijacked': { begin: hijackAndSendEvent, expected: ['debit', 'credit'] },
+      throws: { begin: hijackAndSendEvent, meanwhile: fail, expected: [] },
+      'outlasts timeout and throws': { timeout: 50, meanwhile: (ended) => ended.then(fail), expected: [] }
     }
-    for (const [name, [begin, meanwhile, expected, timeout = 0]] of Object.entries(cases)) {
+    for (const [name, { begin, meanwhile, expected, timeout = 0 }] of Object.entries(cases)) {
       const app = await shop(t)
-      const [debited, left, ended] = [latch(), latch(), latch()]
+      const debited = latch()
+      const left = latch()
+      const ended = latch()
       const middleware = (_request, reply, next) => transaction(async () => {
         const { error } = await next()
         if (error || reply.statusCode >= 400) throw rollBack
       }).then(ended.open, ended.open)
       app.get('/', { config: { middleware, defer: { timeout } } }, async (_request, reply) => {
         await note('debit')
-        debited.open(begin(reply) && undefined)
-        await left.then(() => turns(5)).then(() => meanwhile(ended))
+        begin?.(reply)
+        debited.open()
+        await left
+        await turns(5)
+        await meanwhile?.(ended)
         await note('credit')
         reply.raw.end()
       })
       const client = await transports['HTTP/1.1'].start(app, '/')
-      left.open(await debited.then(client.hangUp))
+      await debited
+      await client.hangUp()
+      left.open()
       await ended
       t.strictSame(await column('notes', 'text'), expected, `a handler that ${name}`)
       await pool('notes').delete()
