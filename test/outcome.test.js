@@ -9,22 +9,29 @@ const { listen, transports } = require('./helpers/client')
 for (const transport of ['HTTP/1.1', 'HTTP/2']) {
   const { start, server } = transports[transport]
 
-  test(`over ${transport}, the verdict follows what the client was sent`, async (t) => {
+  test(`over ${transport}, the outcome follows what the client was sent`, async (t) => {
     const app = await buildApp(t, {}, server)
-    const handlers = {
-      'throws-after': [true, (reply) => { reply.send('ok'); reply.request.defer(() => {}); throw new Error('late') }],
-      'fails-after': [true, (reply) => { reply.send('ok').code(500) }],
-      'succeeds-after': [false, (reply) => { reply.code(500).send('no').code(200) }]
+    const cases = {
+      'throws-after': {
+        ok: true,
+        respond (reply) {
+          reply.send('ok')
+          reply.request.defer(() => {})
+          throw new Error('late')
+        }
+      },
+      'fails-after': { ok: true, respond: (reply) => reply.send('ok').code(500) },
+      'succeeds-after': { ok: false, respond: (reply) => reply.code(500).send('no').code(200) }
     }
-    let verdict
+    let wasOk
     app.get('/:name', (request, reply) => {
-      nextTurn().then(() => request.defer(({ outcome }) => verdict.open(outcome.ok)).always())
-      handlers[request.params.name][1](reply)
+      nextTurn().then(() => request.defer(({ outcome }) => wasOk.open(outcome.ok)).always())
+      cases[request.params.name].respond(reply)
     })
-    for (const [name, [ok]] of Object.entries(handlers)) {
-      verdict = latch()
+    for (const [name, { ok }] of Object.entries(cases)) {
+      wasOk = latch()
       await start(app, `/${name}`)
-      t.equal(await verdict, ok, name)
+      t.equal(await wasOk, ok, name)
     }
     await app.drainDeferred()
     t.strictSame(counts(app), { completed: 4 })
@@ -33,25 +40,32 @@ for (const transport of ['HTTP/1.1', 'HTTP/2']) {
 
 test('an error that goes out as a success is ok only if the error handler chose that status', async (t) => {
   const cases = {
-    'sets nothing': [undefined, (reply) => reply.send('oops'), 200, false],
-    "leaves the handler's status": [201, (reply) => reply.send('oops'), 201, false],
-    'sets a status too late': [undefined, (reply) => reply.send('oops').code(200), 200, false],
-    'says 200': [undefined, (reply) => reply.code(200).send('fine'), 200, true],
-    "repeats the handler's status": [201, (reply) => reply.code(201).send('fine'), 201, true],
-    'sends a Response': [undefined, (reply) => reply.send(new Response('fine')), 200, true],
-    redirects: [undefined, (reply) => reply.redirect('/login'), 302, true]
+    'sets nothing': { render: (reply) => reply.send('oops'), statusCode: 200, ok: false },
+    "leaves the handler's status": { before: 201, render: (reply) => reply.send('oops'), statusCode: 201, ok: false },
+    'sets a status too late': { render: (reply) => reply.send('oops').code(200), statusCode: 200, ok: false },
+    'says 200': { render: (reply) => reply.code(200).send('fine'), statusCode: 200, ok: true },
+    "repeats the handler's status": {
+      before: 201,
+      render: (reply) => reply.code(201).send('fine'),
+      statusCode: 201,
+      ok: true
+    },
+    'sends a Response': { render: (reply) => reply.send(new Response('fine')), statusCode: 200, ok: true },
+    redirects: { render: (reply) => reply.redirect('/login'), statusCode: 302, ok: true }
   }
   for (const inline of [false, true]) {
-    for (const [name, [before, render, statusCode, ok]] of Object.entries(cases)) {
+    for (const [name, { before, render, statusCode, ok }] of Object.entries(cases)) {
       const app = await buildApp(t, { inline })
       const outcomes = []
       app.setErrorHandler((_error, _request, reply) => { render(reply) })
       app.get('/', async (request, reply) => {
-        request.defer(({ outcome }) => outcomes.push([outcome.statusCode, outcome.ok])).always()
+        request.defer(({ outcome }) => outcomes.push({ statusCode: outcome.statusCode, ok: outcome.ok })).always()
         if (before !== undefined) reply.code(before)
         throw new Error('failed')
       })
-      t.strictSame([(await call(app)).statusCode, outcomes], [statusCode, [[statusCode, ok]]], `one that ${name}`)
+      const response = await call(app)
+      t.equal(response.statusCode, statusCode, `the status of an error handler that ${name}`)
+      t.strictSame(outcomes, [{ statusCode, ok }], `the outcome of an error handler that ${name}`)
     }
   }
 })
@@ -74,7 +88,8 @@ test('the final status counts, whatever was thrown', async (t) => {
   const outcomes = []
   app.addHook('preHandler', async (request) => { request.defer(({ outcome }) => outcomes.push(outcome)) })
   app.get('/thrown', async () => { throw error })
-  app.get('/recovered', { errorHandler: (_error, _request, reply) => reply.redirect('/') }, async (_request, reply) => {
+  const errorHandler = (_error, _request, reply) => reply.redirect('/')
+  app.get('/recovered', { errorHandler }, async (_request, reply) => {
     reply.code(303)
     throw error
   })
@@ -85,21 +100,28 @@ test('the final status counts, whatever was thrown', async (t) => {
   })
   const url = await listen(app)
   for (const path of ['thrown', 'recovered', 'response', 'after-send']) {
-    await (await fetch(`${url}/${path}`, { redirect: 'manual' })).text()
+    const response = await fetch(`${url}/${path}`, { redirect: 'manual' })
+    await response.text()
     await app.drainDeferred()
   }
-  t.strictSame(outcomes.map(({ ok, statusCode, error }) => [ok, statusCode, error]), [
-    [false, 500, error], [true, 303, error], [false, 409, undefined], [true, 200, undefined]
+  t.strictSame(outcomes.map(({ ok, statusCode, error }) => ({ ok, statusCode, error })), [
+    { ok: false, statusCode: 500, error },
+    { ok: true, statusCode: 303, error },
+    { ok: false, statusCode: 409, error: undefined },
+    { ok: true, statusCode: 200, error: undefined }
   ])
 })
 
 test("an error handler's redirect stays a 302, as it is without the plugin", async (t) => {
   for (const app of [bareApp(t), await buildApp(t)]) {
     app.setErrorHandler((error, _request, reply) => reply.redirect('/login', error.redirectWith))
-    app.get('/coded', { errorHandler: (_error, _request, reply) => reply.code(301).redirect('/') }, () => { throw new Error('moved') })
+    const errorHandler = (_error, _request, reply) => reply.code(301).redirect('/')
+    app.get('/coded', { errorHandler }, () => { throw new Error('moved') })
     app.get('/', async () => { throw Object.assign(new Error('who?'), { statusCode: 401 }) })
     app.get('/explicit', () => { throw Object.assign(new Error('who?'), { redirectWith: 307 }) })
-    t.strictSame([(await app.inject('/')).statusCode, (await app.inject('/explicit')).statusCode, (await app.inject('/coded')).statusCode], [302, 307, 301])
+    t.equal((await app.inject('/')).statusCode, 302)
+    t.equal((await app.inject('/explicit')).statusCode, 307)
+    t.equal((await app.inject('/coded')).statusCode, 301)
   }
 })
 

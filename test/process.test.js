@@ -8,7 +8,9 @@ for (const handler of ['a plain handler', 'close-with-grace']) {
     const { child, message: url, exited } = await startFixture(t, 'graceful-app.js', [handler])
     const answered = []
     await loadUntilGone((id) => `${url}/${id}`, (id, status) => {
-      if (status === 200 && answered.push(id) === 300) child.kill('SIGTERM')
+      if (status !== 200) return
+      answered.push(id)
+      if (answered.length === 300) child.kill('SIGTERM')
     })
     const { code, signal, stdout, stderr } = await exited
     t.strictSame({ code, signal, stderr }, { code: 0, signal: null, stderr: '' }, 'it exits by itself')
@@ -17,9 +19,12 @@ for (const handler of ['a plain handler', 'close-with-grace']) {
   })
 }
 
-for (const [overflow, counter] of [['reject', 'rejected'], ['drop', 'dropped']]) {
+const counterOfOverflow = { reject: 'rejected', drop: 'dropped' }
+
+for (const [overflow, counter] of Object.entries(counterOfOverflow)) {
   test(`with stuck callbacks and '${overflow}' the heap levels off and /health answers`, async (t) => {
-    const { message: { bytesPerRequest, health, stats } } = await startFixture(t, 'heap.js', ['stuck', overflow], ['--expose-gc'])
+    const { message } = await startFixture(t, 'heap.js', ['stuck', overflow], ['--expose-gc'])
+    const { bytesPerRequest, health, stats } = message
     t.equal(health, 200)
     t.ok(stats.pending >= 200 && stats.pending < 210, `${stats.pending} are pending`)
     t.equal(stats.pending + stats[counter], 10_000)

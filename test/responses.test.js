@@ -9,16 +9,26 @@ const { bareApp, buildApp, counts, latch, never, nextTurn } = require('./helpers
 const { connect, listen, transports } = require('./helpers/client')
 const { needs } = require('./helpers/fastify')
 
-/** Sources that the test writes to and breaks by hand. */
+/** Payloads that a test can write to, end and break. */
 const sources = {
   stream () {
     const payload = new PassThrough()
-    return { payload, write: (text) => payload.write(text), end: () => payload.end(), fail: (error) => payload.destroy(error) }
+    return {
+      payload,
+      write: (text) => payload.write(text),
+      end: () => payload.end(),
+      fail: (error) => payload.destroy(error)
+    }
   },
   'web stream' () {
     let controller
     const payload = new ReadableStream({ start (given) { controller = given } })
-    return { payload, write: (text) => controller.enqueue(Buffer.from(text)), end: () => controller.close(), fail: (error) => controller.error(error) }
+    return {
+      payload,
+      write: (text) => controller.enqueue(Buffer.from(text)),
+      end: () => controller.close(),
+      fail: (error) => controller.error(error)
+    }
   },
   Response () {
     const source = sources['web stream']()
@@ -30,7 +40,8 @@ const sources = {
 async function startRequest (t, transport, respond, method = 'GET') {
   const { start, server } = transports[transport]
   const app = await buildApp(t, {}, server)
-  const [started, outcome] = [latch(), latch()]
+  const started = latch()
+  const outcome = latch()
   app.all('/', (request, reply) => {
     request.defer((context) => outcome.open(context.outcome)).always()
     respond(reply)
@@ -51,13 +62,33 @@ for (const transport of ['HTTP/1.1', 'HTTP/2']) {
     test(`over ${transport}, a ${kind} is judged by who ended it`, async (t) => {
       const error = new Error('disk failed')
       const cases = {
-        'it ends': [true, (source) => source.end(), { ok: true, statusCode: 200, aborted: false, error: undefined }],
-        'the client leaves in the middle': [true, (_, client) => client.hangUp(), { ok: true, statusCode: 200, aborted: true, error: undefined }],
-        'the client leaves before the headers': [false, (_, client) => client.hangUp(), { ok: true, statusCode: 200, aborted: true, error: undefined }],
-        'it fails after the headers': [true, (source) => source.fail(error), { ok: false, statusCode: 200, aborted: false, error }],
-        'it fails before the headers': [false, (source) => source.fail(error), { ok: false, statusCode: 500, aborted: false, error }]
+        'it ends': {
+          headersFirst: true,
+          act: (source) => source.end(),
+          expected: { ok: true, statusCode: 200, aborted: false, error: undefined }
+        },
+        'the client leaves in the middle': {
+          headersFirst: true,
+          act: (_source, client) => client.hangUp(),
+          expected: { ok: true, statusCode: 200, aborted: true, error: undefined }
+        },
+        'the client leaves before the headers': {
+          headersFirst: false,
+          act: (_source, client) => client.hangUp(),
+          expected: { ok: true, statusCode: 200, aborted: true, error: undefined }
+        },
+        'it fails after the headers': {
+          headersFirst: true,
+          act: (source) => source.fail(error),
+          expected: { ok: false, statusCode: 200, aborted: false, error }
+        },
+        'it fails before the headers': {
+          headersFirst: false,
+          act: (source) => source.fail(error),
+          expected: { ok: false, statusCode: 500, aborted: false, error }
+        }
       }
-      for (const [name, [headersFirst, act, expected]] of Object.entries(cases)) {
+      for (const [name, { headersFirst, act, expected }] of Object.entries(cases)) {
         const source = makeSource()
         const { app, client, outcome } = await startRequest(t, transport, (reply) => reply.send(source.payload), 'POST')
         if (headersFirst) {
@@ -97,12 +128,19 @@ for (const transport of ['HTTP/1.1', 'HTTP/2']) {
     }
   })
 
-  test(`over ${transport}, a raw response that the server destroys is not ok, hijacked or not, whenever its work is deferred`, async (t) => {
+  test(`over ${transport}, a raw response that the server destroys is not ok, hijacked or not`, async (t) => {
     const { start, server } = transports[transport]
     const error = new Error('disk failed')
-    for (const [hijack, defersFirst] of [[true, true], [true, false], [false, true], [false, false]]) {
+    const cases = [
+      { hijack: true, defersFirst: true },
+      { hijack: true, defersFirst: false },
+      { hijack: false, defersFirst: true },
+      { hijack: false, defersFirst: false }
+    ]
+    for (const { hijack, defersFirst } of cases) {
       const app = await buildApp(t, {}, server)
-      const [received, outcome] = [latch(), latch()]
+      const received = latch()
+      const outcome = latch()
       async function * rows () {
         yield 'first'
         await received
@@ -112,9 +150,15 @@ for (const transport of ['HTTP/1.1', 'HTTP/2']) {
         const deferIt = () => request.defer((context) => outcome.open(context.outcome)).always()
         if (hijack) reply.hijack()
         if (defersFirst) deferIt()
-        await pipeline(rows(), reply.raw).catch(() => defersFirst || nextTurn().then(deferIt))
+        try {
+          await pipeline(rows(), reply.raw)
+        } catch {
+          if (!defersFirst) await nextTurn().then(deferIt)
+        }
       })
-      received.open(await (await start(app, '/')).responded())
+      const client = await start(app, '/')
+      await client.responded()
+      received.open()
       t.strictSame(await outcome, { ok: false, statusCode: 200, aborted: false, error })
     }
     const { outcome } = await startRequest(t, transport, (reply) => reply.raw.destroy())
@@ -124,30 +168,39 @@ for (const transport of ['HTTP/1.1', 'HTTP/2']) {
   test(`over ${transport}, hooks that come before ours lose nothing`, async (t) => {
     const { start, server } = transports[transport]
     const earlierHooks = {
-      'onResponse throws': [200, 'onResponse', async () => { throw new Error('broken hook') }],
-      'onResponse never ends': [200, 'onResponse', never],
-      'onRequest replies': [401, 'onRequest', async (_request, reply) => reply.code(401).send()],
-      'onRequest throws': [500, 'onRequest', async () => { throw new Error('no') }],
-      'onRequest hijacks': [202, 'onRequest', async (_request, reply) => { reply.hijack().raw.writeHead(202).end() }]
+      'onResponse throws': { statusCode: 200, onResponse: async () => { throw new Error('broken hook') } },
+      'onResponse never ends': { statusCode: 200, onResponse: never },
+      'onRequest replies': { statusCode: 401, onRequest: async (_request, reply) => reply.code(401).send() },
+      'onRequest throws': { statusCode: 500, onRequest: async () => { throw new Error('no') } },
+      'onRequest hijacks': {
+        statusCode: 202,
+        onRequest: async (_request, reply) => { reply.hijack().raw.writeHead(202).end() }
+      }
     }
-    for (const [name, [statusCode, hookName, hook]] of Object.entries(earlierHooks)) {
+    for (const [name, { statusCode, onRequest, onResponse }] of Object.entries(earlierHooks)) {
       const app = bareApp(t, server)
       const ran = []
-      app.addHook('onRequest', async (request) => { request.defer(({ outcome }) => ran.push(outcome.statusCode)).always() })
-      app.addHook(hookName, hook)
+      app.addHook('onRequest', async (request) => {
+        request.defer(({ outcome }) => ran.push(outcome.statusCode)).always()
+      })
+      if (onRequest) app.addHook('onRequest', onRequest)
+      if (onResponse) app.addHook('onResponse', onResponse)
       await app.register(deferPlugin, { terminate: () => ran.push('hook') })
       app.get('/', async () => 'fine')
-      await (await start(app, '/')).responded()
+      const client = await start(app, '/')
+      await client.responded()
       await app.drainDeferred()
       t.strictSame(ran, [statusCode, 'hook'], name)
     }
   })
 }
 
-test('a hook before ours that keeps the request for good still ends it', async (t) => {
+test('a request that a hook before ours never passes on still gets an outcome', async (t) => {
   for (const defersFirst of [true, false]) {
     const app = bareApp(t)
-    const [started, left, outcome] = [latch(), latch(), latch()]
+    const started = latch()
+    const left = latch()
+    const outcome = latch()
     app.addHook('onRequest', async (request, reply) => {
       reply.hijack()
       started.open()
@@ -183,23 +236,24 @@ test('a callback that is first deferred after a stream broke is not run', async 
   t.strictSame(counts(app), { skipped: 1 })
 })
 
-test('after handlerTimeout the request has failed, whatever the handler goes on to do', needs.handlerTimeout, async (t) => {
+test('after handlerTimeout the request has failed, whatever the handler does next', needs.handlerTimeout, async (t) => {
   const app = await buildApp(t)
-  const [answered, handlerEnded] = [latch(), latch()]
+  const answered = latch()
+  const handlerEnded = latch()
   const ran = []
   app.get('/', { handlerTimeout: 5 }, async (request) => {
     request.defer(() => ran.push('before'))
     await once(request.signal, 'abort')
     await answered
     request.defer(() => ran.push('after'))
-    request.defer(({ outcome }) => ran.push([outcome.statusCode, outcome.error.code])).always()
+    request.defer(({ outcome }) => ran.push({ statusCode: outcome.statusCode, code: outcome.error.code })).always()
     handlerEnded.open()
   })
   t.equal((await fetch(await listen(app))).status, 503)
   answered.open()
   await handlerEnded
   await app.drainDeferred()
-  t.strictSame(ran, [[503, 'FST_ERR_HANDLER_TIMEOUT']])
+  t.strictSame(ran, [{ statusCode: 503, code: 'FST_ERR_HANDLER_TIMEOUT' }])
 })
 
 test('an injected stream that breaks is not ok', async (t) => {

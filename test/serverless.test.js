@@ -29,7 +29,10 @@ test('a route can be inline on its own, and what comes too late for it still run
   const config = { defer: { inline: true } }
   app.get('/idle', { config }, async () => 'idle')
   app.get('/late', { config, onResponse: async (request) => { request.defer(() => {}) } }, async () => '')
-  app.get('/hijacked', { config }, (request, reply) => request.defer(() => {}) && reply.hijack().raw.end() && undefined)
+  app.get('/hijacked', { config }, (request, reply) => {
+    request.defer(() => {})
+    reply.hijack().raw.end()
+  })
   t.equal((await app.inject('/idle')).body, 'idle')
   await call(app, '/late')
   await call(app, '/hijacked')
@@ -39,7 +42,8 @@ test('a route can be inline on its own, and what comes too late for it still run
 test('holding the response does not change what Fastify would have sent', async (t) => {
   const app = await buildApp(t, { inline: true, terminate: nextTurn })
   app.get('/unreturned', async (_request, reply) => { reply.send('body') })
-  app.get('/guarded', { preHandler: async (_request, reply) => { reply.code(401).send('no') } }, async () => t.fail('must not run'))
+  const preHandler = async (_request, reply) => { reply.code(401).send('no') }
+  app.get('/guarded', { preHandler }, async () => t.fail('must not run'))
   app.get('/failing-stream', async (request) => {
     const file = createReadStream(join(t.testdir(), 'missing'))
     request.defer(() => new Promise((resolve) => file.on('close', resolve)))
@@ -47,34 +51,41 @@ test('holding the response does not change what Fastify would have sent', async 
   })
   app.get('/bad-header', async (_request, reply) => reply.header('x-bad', 'a\nb').send('body'))
   const url = await listen(app)
-  const answer = (path) => fetch(url + path).then(async (response) => [response.status, await response.text()])
-  t.strictSame(await answer('/unreturned'), [200, 'body'])
-  t.strictSame(await answer('/guarded'), [401, 'no'])
-  t.match(await answer('/failing-stream'), [500, /no such file/])
-  t.match(await answer('/bad-header'), [500])
+  async function answer (path) {
+    const response = await fetch(url + path)
+    return { status: response.status, body: await response.text() }
+  }
+  t.strictSame(await answer('/unreturned'), { status: 200, body: 'body' })
+  t.strictSame(await answer('/guarded'), { status: 401, body: 'no' })
+  t.match(await answer('/failing-stream'), { status: 500, body: /no such file/ })
+  t.match(await answer('/bad-header'), { status: 500 })
   t.strictSame(counts(app), { completed: 5 })
 })
 
 test('an inline hook that returns the reply does not wait for the response it holds up', async (t) => {
-  const app = await buildApp(t, { inline: true, timeout: 0, terminate: (_request, reply) => reply.header('x-hook', 'ran') })
+  const terminate = (_request, reply) => reply.header('x-hook', 'ran')
+  const app = await buildApp(t, { inline: true, timeout: 0, terminate })
   app.get('/', async (_request, reply) => reply.send('body'))
   t.match(await app.inject('/'), { body: 'body', headers: { 'x-hook': 'ran' } })
 })
 
-test('inline work that outlasts handlerTimeout does not fail the response that it was run for', needs.handlerTimeout, async (t) => {
+test('inline work that outlasts handlerTimeout does not fail its response', needs.handlerTimeout, async (t) => {
   const app = await buildApp(t, { inline: true })
   app.get('/', { handlerTimeout: 5 }, async (request) => {
     request.defer(never, { timeout: 20 })
     return 'body'
   })
-  t.equal(await (await fetch(await listen(app))).text(), 'body')
+  const response = await fetch(await listen(app))
+  t.equal(await response.text(), 'body')
   t.strictSame(counts(app), { timedOut: 1 })
 })
 
 for (const [transport, { start, server }] of Object.entries(transports)) {
   test(`inline work survives a hang-up over ${transport}`, async (t) => {
     const app = await buildApp(t, {}, server)
-    const [started, left, outcome] = [latch(), latch(), latch()]
+    const started = latch()
+    const left = latch()
+    const outcome = latch()
     app.get('/blocker', () => left)
     app.get('/', { config: { defer: { inline: true } } }, async (request, reply) => {
       request.defer((context) => outcome.open(context.outcome))
@@ -92,9 +103,14 @@ for (const [transport, { start, server }] of Object.entries(transports)) {
 
 test('inline work that outlasts the wait for an outcome keeps its outcome', async (t) => {
   const app = await buildApp(t, { inline: true, timeout: 5 })
-  const [running, left] = [latch(), latch()]
+  const running = latch()
+  const left = latch()
+  function waitForHangUp () {
+    running.open()
+    return left
+  }
   app.get('/', async (request) => {
-    request.defer(() => running.open() ?? left, { timeout: 0 })
+    request.defer(waitForHangUp, { timeout: 0 })
     request.defer(never, { timeout: 20 })
     request.defer(() => {})
     return ''
@@ -110,12 +126,12 @@ test('inline work that outlasts the wait for an outcome keeps its outcome', asyn
 test('waitUntil gets one promise for all the work, before the response ends', async (t) => {
   const handed = []
   const app = await buildApp(t, { waitUntil: (promise) => handed.push(promise) })
-  const gate = latch()
+  const finish = latch()
   let kept
   app.get('/idle', async () => '')
   app.get('/', { config: { defer: { terminate: nextTurn } } }, async (request) => {
     kept = request
-    request.defer(() => gate)
+    request.defer(() => finish)
     request.defer(() => { throw new Error('failed') })
     t.equal(handed.length, 1)
     return ''
@@ -124,7 +140,7 @@ test('waitUntil gets one promise for all the work, before the response ends', as
   t.equal(handed.length, 0)
   await app.inject('/')
   t.equal(await Promise.race([handed[0], nextTurn().then(nextTurn).then(() => 'waiting')]), 'waiting')
-  gate.open()
+  finish.open()
   await handed[0]
   t.strictSame(counts(app), { completed: 2, failed: 1 })
 
@@ -135,7 +151,10 @@ test('waitUntil gets one promise for all the work, before the response ends', as
 
 test('a waitUntil that throws is logged and loses nothing', async (t) => {
   const app = bareApp(t).register(deferPlugin, { waitUntil () { throw new Error('no host') } })
-  app.get('/', async (request) => request.defer(() => {}) && '')
+  app.get('/', async (request) => {
+    request.defer(() => {})
+    return ''
+  })
   t.equal((await call(app)).statusCode, 200)
   t.match(app.logs, [{ msg: 'fastify-defer: waitUntil failed', err: { message: 'no host' } }])
   t.strictSame(counts(app), { completed: 1 })

@@ -8,11 +8,17 @@ const { buildApp, call, counts, latch, turns } = require('./helpers/app')
 const { transports } = require('./helpers/client')
 
 test('close does not wait for an unanswered request whose route has never deferred', async (t) => {
-  for (const handler of [() => {}, (_request, reply) => reply, async (_request, reply) => reply]) {
-    for (const start of [(app) => { app.inject('/').end() }, (app) => transports['HTTP/1.1'].start(app, '/')]) {
+  const silentHandlers = [() => {}, (_request, reply) => reply, async (_request, reply) => reply]
+  const inject = (app) => { app.inject('/').end() }
+  const overSocket = (app) => transports['HTTP/1.1'].start(app, '/')
+  for (const handler of silentHandlers) {
+    for (const start of [inject, overSocket]) {
       const app = await buildApp(t, { shutdownTimeout: 2 ** 31 - 1, timeout: 0 })
       const started = latch()
-      app.get('/', (request, reply) => started.open() ?? handler(request, reply))
+      app.get('/', (request, reply) => {
+        started.open()
+        return handler(request, reply)
+      })
       await start(app)
       await started
       await t.resolves(app.close())
@@ -20,10 +26,15 @@ test('close does not wait for an unanswered request whose route has never deferr
   }
 })
 
-test('close does wait for one whose route has deferred', async (t) => {
+test('close waits for an unanswered request whose route has deferred before', async (t) => {
   const app = await buildApp(t)
   let answer = Promise.resolve()
-  app.get('/', (request, reply) => { answer.then(() => request.defer(() => {}) && reply.send('')) })
+  app.get('/', (request, reply) => {
+    answer.then(() => {
+      request.defer(() => {})
+      reply.send('')
+    })
+  })
   await call(app)
   answer = once(app.server, 'close').then(() => turns(3))
   app.inject('/').end()
@@ -33,11 +44,18 @@ test('close does wait for one whose route has deferred', async (t) => {
 })
 
 test('close does not wait for a request that its error handler has destroyed', async (t) => {
-  for (const destroy of [({ raw }) => raw.destroy(), ({ socket }) => socket.destroy(), (_request, reply) => reply.raw.destroy()]) {
+  const waysToDestroy = [
+    (request) => request.raw.destroy(),
+    (request) => request.socket.destroy(),
+    (_request, reply) => reply.raw.destroy()
+  ]
+  for (const destroy of waysToDestroy) {
     for (const handler of [() => { throw new Error('no') }, async () => { throw new Error('no') }]) {
       const app = await buildApp(t, { shutdownTimeout: 2 ** 31 - 1, timeout: 0 })
-      app.setErrorHandler((_error, request, reply) => { destroy(request, reply) }).get('/', handler)
-      await (await transports['HTTP/1.1'].start(app, '/')).closed
+      app.setErrorHandler((_error, request, reply) => { destroy(request, reply) })
+      app.get('/', handler)
+      const client = await transports['HTTP/1.1'].start(app, '/')
+      await client.closed
       await app.close()
       t.strictSame(app.logs, [])
     }
@@ -46,12 +64,16 @@ test('close does not wait for a request that its error handler has destroyed', a
 
 test('a close that has to wait for a request says which', async (t) => {
   const app = await buildApp(t, { timeout: 0 })
-  const [started, logged] = [latch(), latch()]
+  const started = latch()
+  const logged = latch()
   app.get('/stuck', (request) => {
     request.log.warn = (fields, message) => logged.open({ ...fields, message })
-    return started.open() ?? logged
+    started.open()
+    return logged
   })
   const client = await transports['HTTP/1.1'].start(app, '/stuck')
-  await started.then(client.hangUp).then(() => app.close())
+  await started
+  await client.hangUp()
+  await app.close()
   t.match(await logged, { route: 'GET /stuck', requests: 1, message: /close\(\) is waiting/ })
 })

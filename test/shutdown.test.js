@@ -24,7 +24,10 @@ test('close waits for the work before any onClose hook, in any order of plugins'
   app.register(database('earlier closed'))
   app.register(deferPlugin, { terminate: () => events.push('hook') })
   app.register(database('later closed'))
-  app.get('/', async (request) => request.defer(() => finish.then(() => events.push('callback'))) && '')
+  app.get('/', async (request) => {
+    request.defer(() => finish.then(() => events.push('callback')))
+    return ''
+  })
   await app.inject('/')
   const { closed } = await beginClose(app)
   t.strictSame(events, [])
@@ -38,7 +41,8 @@ const startInjected = (app, url) => { app.inject(url) }
 for (const [name, { start, server }] of Object.entries({ ...transports, inject: { start: startInjected } })) {
   test(`close waits for a handler that has no client and has not deferred yet, over ${name}`, async (t) => {
     const app = await buildApp(t, {}, server)
-    const [started, finish] = [latch(), latch()]
+    const started = latch()
+    const finish = latch()
     const events = []
     app.addHook('onClose', async () => events.push('database closed'))
     app.get('/blocker', () => finish)
@@ -59,7 +63,8 @@ for (const [name, { start, server }] of Object.entries({ ...transports, inject: 
 
 test('close waits for the work of a request whose client is still there', async (t) => {
   const app = await buildApp(t, {}, { forceCloseConnections: false })
-  const [started, closing] = [latch(), latch()]
+  const started = latch()
+  const closing = latch()
   app.addHook('preClose', async () => closing.open())
   app.addHook('onClose', async () => t.strictSame(counts(app), { completed: 1 }))
   app.get('/', async (request) => {
@@ -88,9 +93,13 @@ test('an injected stream that is left open does not hold up the close, and its w
 
 test('after shutdownTimeout everything unfinished is aborted and reported once', async (t) => {
   const app = await buildApp(t, { shutdownTimeout: 10, concurrency: 1 })
-  const [running, inFlight] = [latch(), latch()]
+  const running = latch()
+  const inFlight = latch()
   app.get('/running', { config: { defer: { terminate: function hook () {} } } }, async (request) => {
-    request.defer(({ signal }) => running.open(signal) ?? never(), 'running')
+    request.defer(({ signal }) => {
+      running.open(signal)
+      return never()
+    }, 'running')
     request.defer(never, 'next')
     return ''
   })
@@ -99,7 +108,10 @@ test('after shutdownTimeout everything unfinished is aborted and reported once',
     request.defer(never, 'would be skipped')
     throw new Error('failed')
   })
-  app.get('/in-flight', (request) => { inFlight.open(request.defer(never, 'in flight')) })
+  app.get('/in-flight', (request) => {
+    request.defer(never, 'in flight')
+    inFlight.open()
+  })
   app.get('/invoked', async (request) => {
     request.defer(never, 'invoked')
     request.defer(never, 'invoked next')
@@ -115,7 +127,8 @@ test('after shutdownTimeout everything unfinished is aborted and reported once',
   await app.close()
 
   t.equal(signal.reason.code, 'FST_DEFER_ABANDONED')
-  t.strictSame(app.reports.map(({ name }) => name).sort(), ['hook', 'in flight', 'invoked', 'invoked next', 'next', 'queued', 'running'])
+  const reportedNames = app.reports.map(({ name }) => name).sort()
+  t.strictSame(reportedNames, ['hook', 'in flight', 'invoked', 'invoked next', 'next', 'queued', 'running'])
   t.strictSame([...new Set(app.reports.map(({ code }) => code))], ['FST_DEFER_ABANDONED'])
   t.equal(app.logs.filter((line) => line.err.code === 'FST_DEFER_ABANDONED').length, 7)
   t.strictSame(counts(app), { abandoned: 7, skipped: 1 })
@@ -126,7 +139,8 @@ test('a callback that starts in the turn in which the app gives up is aborted to
   const started = latch()
   app.get('/', async (request) => {
     request.defer(never, 'started')
-    await (started.open() ?? once(app.server, 'close'))
+    started.open()
+    await once(app.server, 'close')
     request.deferred.invoke()
     const [giveUp] = timers.args().find(([, delay]) => delay === 30_000)
     giveUp()
@@ -141,14 +155,20 @@ test('a callback that starts in the turn in which the app gives up is aborted to
 test('a callback deferred after close is reported', async (t) => {
   const app = await buildApp(t)
   let kept
-  app.get('/', async (request) => (kept = request) && '')
+  app.get('/', async (request) => {
+    kept = request
+    return ''
+  })
   await call(app)
   await app.close()
   kept.defer(() => t.fail('the app has closed')).name('late')
   await app.drainDeferred()
   kept.defer(() => t.fail('the app has closed'), 'invoked')
   await kept.deferred.invoke()
-  t.match(app.reports, [{ name: 'late', code: 'FST_DEFER_ABANDONED' }, { name: 'invoked', code: 'FST_DEFER_ABANDONED' }])
+  t.match(app.reports, [
+    { name: 'late', code: 'FST_DEFER_ABANDONED' },
+    { name: 'invoked', code: 'FST_DEFER_ABANDONED' }
+  ])
 })
 
 test('close still waits when a preClose hook before ours fails', async (t) => {
@@ -156,7 +176,10 @@ test('close still waits when a preClose hook before ours fails', async (t) => {
   app.addHook('preClose', async () => { throw new Error('broken hook') })
   await app.register(deferPlugin)
   const finish = latch()
-  app.get('/', async (request) => request.defer(() => finish) && '')
+  app.get('/', async (request) => {
+    request.defer(() => finish)
+    return ''
+  })
   await app.inject('/')
   const { closed } = await beginClose(app)
   finish.open()
@@ -168,14 +191,18 @@ test('close leaves no timer behind, and no app subscribes to a channel of Fastif
   const channel = tracingChannel('fastify.request.handler')
   const timers = () => process.getActiveResourcesInfo().filter((type) => type === 'Timeout').length
   const before = timers()
-  const apps = [await buildApp(t, { shutdownTimeout: 0 }), await buildApp(t)]
-  apps[0].get('/', async (request) => request.defer(never) && '')
-  await apps[0].inject('/')
-  await apps[1].ready()
-  await apps[0].close()
+  const busyApp = await buildApp(t, { shutdownTimeout: 0 })
+  const idleApp = await buildApp(t)
+  busyApp.get('/', async (request) => {
+    request.defer(never)
+    return ''
+  })
+  await busyApp.inject('/')
+  await idleApp.ready()
+  await busyApp.close()
   t.notOk(channel.hasSubscribers)
-  await apps[1].close()
+  await idleApp.close()
   t.notOk(channel.hasSubscribers)
   t.equal(timers(), before)
-  t.strictSame(counts(apps[0]), { abandoned: 1 })
+  t.strictSame(counts(busyApp), { abandoned: 1 })
 })

@@ -107,7 +107,8 @@ test('the error of a stream that a hook has replaced is logged, and changes noth
 
 test('a stream that fails while it is held, with no transform, is left to Fastify', async (t) => {
   const app = await buildApp(t)
-  await app.register(middlewarePlugin, { use: [(_request, _reply, next) => next().then(({ payload }) => untilClosedOrRead(payload))] })
+  const layer = (_request, _reply, next) => next().then(({ payload }) => untilClosedOrRead(payload))
+  await app.register(middlewarePlugin, { use: [layer] })
   app.get('/', async () => missingFile())
 
   t.match(await answerOf(app), { status: 500, body: /ENOENT/ })
