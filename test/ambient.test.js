@@ -57,12 +57,14 @@ test('in a listener of an upload, defer() and dispatch() say that the context wa
 
 test('defer() finds its own request among concurrent ones, from callbacks and hooks too', async (t) => {
   const ran = []
-  const app = await buildApp(t, { ambient: true, terminate: (request) => defer(() => ran.push(`hook ${request.body.id}`)) })
+  const terminate = (request) => defer(() => ran.push(`hook ${request.body.id}`))
+  const app = await buildApp(t, { ambient: true, terminate })
   const allStarted = latch()
   let started = 0
   app.post('/', async (request, reply) => {
     const { id } = request.body
-    if (++started === 4) allStarted.open()
+    started++
+    if (started === 4) allStarted.open()
     await allStarted
     t.equal(defer(), request.deferred)
     t.throws(() => defer(undefined), { code: 'FST_DEFER_INVALID_ARGUMENT' })
@@ -70,7 +72,8 @@ test('defer() finds its own request among concurrent ones, from callbacks and ho
     return reply.code(id % 2 ? 500 : 200).send()
   })
   const url = await listen(app)
-  await Promise.all([0, 1, 2, 3].map((id) => fetch(url, { method: 'POST', headers: { 'content-type': 'application/json' }, body: JSON.stringify({ id }) })))
+  const headers = { 'content-type': 'application/json' }
+  await Promise.all([0, 1, 2, 3].map((id) => fetch(url, { method: 'POST', headers, body: JSON.stringify({ id }) })))
   await app.drainDeferred()
   t.strictSame(ran.sort(), ['hook 0', 'hook 2', 'nested 0', 'nested 2'])
 })
@@ -81,15 +84,21 @@ test("the app's own request context is used, at whichever hook it opens", async 
     app.register(fastifyRequestContext, { hook, defaultStoreValues: { user: 'kept' } })
     app.register(deferPlugin, { ambient: true })
     let user
-    app.get('/', async () => defer(() => { user = requestContext.get('user') }) && '')
+    app.get('/', async () => {
+      defer(() => { user = requestContext.get('user') })
+      return ''
+    })
     await call(app)
     t.equal(user, 'kept', hook)
   }
 })
 
-test('ambient follows scopes', async (t) => {
+test('the option ambient applies to its scope, and a child scope can switch it off', async (t) => {
   const app = await buildApp(t)
-  const handler = async () => defer(() => {}) && ''
+  const handler = async () => {
+    defer(() => {})
+    return ''
+  }
   app.get('/root', handler)
   app.register(async (on) => {
     await on.register(deferPlugin, { ambient: true })
@@ -101,9 +110,11 @@ test('ambient follows scopes', async (t) => {
       })
     }
   })
-  const statuses = []
-  for (const url of ['/root', '/on', '/true', '/false']) statuses.push((await call(app, url)).statusCode)
-  t.strictSame(statuses, [500, 200, 200, 500])
+  const expectedStatuses = { '/root': 500, '/on': 200, '/true': 200, '/false': 500 }
+  for (const [url, status] of Object.entries(expectedStatuses)) {
+    const response = await call(app, url)
+    t.equal(response.statusCode, status, url)
+  }
 })
 
 test('runWithDefer runs the callbacks before it returns the result', async (t) => {
@@ -127,26 +138,27 @@ test('a command that throws or does not succeed runs only its always callbacks',
   const ran = []
   const command = (end) => () => {
     defer(() => ran.push('plain'))
-    defer(({ outcome }) => ran.push([outcome.ok, outcome.error]), null, true)
+    defer(({ outcome: { ok, error } }) => ran.push({ ok, error }), null, true)
     return end()
   }
   const succeeded = (code) => code === 0
   await t.rejects(runWithDefer(command(() => { throw error })), error)
   t.equal(await runWithDefer(command(() => 1), { succeeded }), 1)
-  t.strictSame(ran.splice(0), [[false, error], [false, undefined]])
+  t.strictSame(ran.splice(0), [{ ok: false, error }, { ok: false, error: undefined }])
   await runWithDefer(command(() => 0), { succeeded })
   await runWithDefer(command(() => 1), { succeeded, always: true })
-  t.strictSame(ran, ['plain', [true, undefined], 'plain', [false, undefined]])
+  t.strictSame(ran, ['plain', { ok: true, error: undefined }, 'plain', { ok: false, error: undefined }])
 })
 
 test("a command's failures go to onError, the log or else standard error", async (t) => {
   const written = t.capture(console, 'error')
   const command = () => { defer(never, 'stuck') }
   const told = []
-  await runWithDefer(command, { timeout: 1, onError: (error, details) => told.push([error.code, details]) })
-  t.strictSame(told.splice(0), [['FST_DEFER_TIMEOUT', { name: 'stuck', request: undefined }]])
+  await runWithDefer(command, { timeout: 1, onError: (error, details) => told.push({ code: error.code, details }) })
+  t.strictSame(told.splice(0), [{ code: 'FST_DEFER_TIMEOUT', details: { name: 'stuck', request: undefined } }])
   await runWithDefer(command, { timeout: 1, log: { ...console, error: (fields) => told.push(fields.callback) } })
-  t.strictSame([told, written.args()], [['stuck'], []])
+  t.strictSame(told, ['stuck'])
+  t.strictSame(written.args(), [])
   await runWithDefer(command, { timeout: 1 })
   t.match(written.args(), [['%s', '[error]', { callback: 'stuck' }]])
 })
@@ -161,7 +173,8 @@ test("a command's callbacks get a working logger by default", async (t) => {
 })
 
 test('a callback deferred after the command has returned still runs', async (t) => {
-  const [returned, ran] = [latch(), latch()]
+  const returned = latch()
+  const ran = latch()
   await runWithDefer(() => { returned.then(() => defer(({ outcome }) => ran.open(outcome.ok))) })
   returned.open()
   t.equal(await ran, true)
@@ -187,8 +200,13 @@ test('the innermost request or command gets the callback', async (t) => {
 })
 
 test('ambient works through another copy of @fastify/request-context', async (t) => {
-  const app = bareApp(t).register(t.mockRequire('@fastify/request-context')).register(deferPlugin, { ambient: true })
-  app.get('/', async () => deferPlugin.defer(() => {}) && '')
+  const app = bareApp(t)
+  app.register(t.mockRequire('@fastify/request-context'))
+  app.register(deferPlugin, { ambient: true })
+  app.get('/', async () => {
+    deferPlugin.defer(() => {})
+    return ''
+  })
   await call(app)
   t.strictSame(counts(app), { completed: 1 })
 })
@@ -197,9 +215,19 @@ test('ambient leaves other stores as they are, and survives a hook that loses th
   const storage = new AsyncLocalStorage()
   const outside = AsyncLocalStorage.snapshot()
   const app = await buildApp(t, { ambient: true })
-  app.addHook('onRequest', (request, _reply, done) => request.query.lose ? outside(() => storage.run('kept', done)) : storage.run('kept', done))
-  app.post('/', async () => deferPlugin.defer(() => {}) && storage.getStore())
-  for (const path of ['/', '/?lose=1']) t.equal(await (await fetch(await listen(app) + path, { method: 'POST', body: 'text' })).text(), 'kept')
+  app.addHook('onRequest', (request, _reply, done) => {
+    if (request.query.lose) outside(() => storage.run('kept', done))
+    else storage.run('kept', done)
+  })
+  app.post('/', async () => {
+    deferPlugin.defer(() => {})
+    return storage.getStore()
+  })
+  const url = await listen(app)
+  for (const path of ['/', '/?lose=1']) {
+    const response = await fetch(url + path, { method: 'POST', body: 'text' })
+    t.equal(await response.text(), 'kept')
+  }
   await app.drainDeferred()
   t.strictSame(counts(app), { completed: 2 })
 })

@@ -15,8 +15,10 @@ test("app.runWithDefer has its scope's logger, onError, limits and counters", as
     return 42
   })
   await app.runWithDefer(() => defer(() => t.fail('a command has only its own always')), { succeeded: () => false })
-  t.strictSame([result, counts(app)], [42, { completed: 1, timedOut: 1, skipped: 1 }])
-  t.match([app.reports, app.logs], [[{ name: 'stuck', request: undefined }], [{ level: 50, callback: 'stuck' }]])
+  t.equal(result, 42)
+  t.strictSame(counts(app), { completed: 1, timedOut: 1, skipped: 1 })
+  t.match(app.reports, [{ name: 'stuck', request: undefined }])
+  t.match(app.logs, [{ level: 50, callback: 'stuck' }])
 
   await app.register(async (child) => {
     await child.register(deferPlugin, { maxCallbacks: 3 })
@@ -25,12 +27,15 @@ test("app.runWithDefer has its scope's logger, onError, limits and counters", as
   await t.rejects(app.runWithDefer('tick'), { code: 'FST_DEFER_INVALID_ARGUMENT' })
 })
 
-test('a drain and a shutdown wait for the function and its work', async (t) => {
+test('a drain and a shutdown wait for a command and its work', async (t) => {
   for (const wait of ['drainDeferred', 'close']) {
     const app = await buildApp(t)
     const events = []
     await app.ready()
-    app.runWithDefer(() => turns(5).then(() => defer(() => turns(2).then(() => events.push('callback')))))
+    app.runWithDefer(async () => {
+      await turns(5)
+      defer(() => turns(2).then(() => events.push('callback')))
+    })
     await app[wait]()
     t.strictSame(events, ['callback'], wait)
   }
@@ -40,19 +45,28 @@ test('what a command defers after shutdownTimeout is reported', async (t) => {
   const app = await buildApp(t, { shutdownTimeout: 1 })
   const closed = latch()
   await app.ready()
-  const command = app.runWithDefer(() => defer(never, 'early') && closed.then(() => defer(never, 'late')))
-  closed.open(await app.close())
+  const command = app.runWithDefer(async () => {
+    defer(never, 'early')
+    await closed
+    defer(never, 'late')
+  })
+  await app.close()
+  closed.open()
   await command
-  t.strictSame(app.reports.map(({ name, code }) => `${name} ${code}`), ['early FST_DEFER_ABANDONED', 'late FST_DEFER_ABANDONED'])
+  t.strictSame(app.reports.map(({ name, code }) => ({ name, code })), [
+    { name: 'early', code: 'FST_DEFER_ABANDONED' },
+    { name: 'late', code: 'FST_DEFER_ABANDONED' }
+  ])
 })
 
 test('commands share concurrency and maxPending with requests', async (t) => {
   const app = await buildApp(t, { concurrency: 1, maxPending: 2 })
-  const gate = latch()
-  const commands = [1, 2].map(() => app.runWithDefer(() => defer(() => gate)))
+  const finish = latch()
+  const commands = [1, 2].map(() => app.runWithDefer(() => defer(() => finish)))
   await turns(3)
   t.strictSame(counts(app), { pending: 2, running: 1 })
   await t.rejects(app.runWithDefer(() => t.fail('refused')), { code: 'FST_DEFER_OVERLOADED' })
-  await Promise.all([gate.open(), ...commands])
+  finish.open()
+  await Promise.all(commands)
   t.strictSame(counts(app), { completed: 2, rejected: 1 })
 })

@@ -9,8 +9,10 @@ const { connect, listen } = require('./helpers/client')
 const { answerOf } = require('./helpers/holders')
 
 test('another app in the process is not affected', async (t) => {
-  await (await buildApp(t)).ready()
-  const other = bareApp(t).setErrorHandler((_error, _request, reply) => reply.redirect('/login'))
+  const app = await buildApp(t)
+  await app.ready()
+  const other = bareApp(t)
+  other.setErrorHandler((_error, _request, reply) => reply.redirect('/login'))
   other.get('/', async () => { throw new Error('who?') })
   t.strictSame(await answerOf(other), [302, '', '/login'])
 })
@@ -19,22 +21,35 @@ test("a not-found handler in the plugin's scope also serves routes outside it", 
   const app = bareApp(t)
   app.register(async (scope) => {
     await scope.register(deferPlugin)
-    scope.setNotFoundHandler(async (request) => request.query.fail ? Promise.reject(new Error('failed')) : { found: false })
+    scope.setNotFoundHandler(async (request) => {
+      if (request.query.fail) throw new Error('failed')
+      return { found: false }
+    })
     scope.addHook('preSerialization', async () => {})
   })
   app.get('/outside', (_request, reply) => reply.callNotFound())
-  t.strictSame([(await app.inject('/missing')).body, (await app.inject('/outside')).body], ['{"found":false}', '{"found":false}'])
+  t.equal((await app.inject('/missing')).body, '{"found":false}')
+  t.equal((await app.inject('/outside')).body, '{"found":false}')
   t.equal((await app.inject('/outside?fail=1')).statusCode, 500)
 })
 
 test('a handler keeps its name, and a thenable that it returns is asked once', async (t) => {
   const app = await buildApp(t)
   let asked = 0
-  app.get('/', function list (request) { return { then: (resolve) => resolve(`${request.routeOptions.handler.name} ${++asked}`) } })
-  t.strictSame([(await call(app)).body, asked], ['bound list 1', 1])
+  app.get('/', function list (request) {
+    return {
+      then (resolve) {
+        asked++
+        resolve(`${request.routeOptions.handler.name} ${asked}`)
+      }
+    }
+  })
+  t.equal((await call(app)).body, 'bound list 1')
+  t.equal(asked, 1)
 })
 
 test('a response that Fastify cannot write is thrown at the caller of send', async (t) => {
+  const statuses = []
   const mistakes = {
     FST_ERR_REP_INVALID_PAYLOAD_TYPE: (reply) => reply.type('text/plain').send({ an: 'object' }),
     ERR_INVALID_CHAR: (reply) => reply.header('content-disposition', 'attachment; filename=\u2603').send('file')
@@ -48,12 +63,14 @@ test('a response that Fastify cannot write is thrown at the caller of send', asy
       reply.removeHeader('content-disposition').removeHeader('content-length').code(422).send(error.code)
     }
   }
-  const statuses = []
+
   const apps = { bare: bareApp(t), once: await buildApp(t), 'child first': bareApp(t) }
   for (const [name, app] of Object.entries(apps)) {
     await app.register(async (child) => {
       if (name === 'child first') await child.register(deferPlugin)
-      child.get('/', handler).get('/passed-on', (_request, reply) => reply.callNotFound()).setNotFoundHandler(handler)
+      child.get('/', handler)
+      child.get('/passed-on', (_request, reply) => reply.callNotFound())
+      child.setNotFoundHandler(handler)
     }, { prefix: '/child' })
     if (name === 'child first') await app.register(deferPlugin)
     const url = await listen(app)
@@ -61,7 +78,8 @@ test('a response that Fastify cannot write is thrown at the caller of send', asy
       for (const mistake of Object.keys(mistakes)) {
         for (const defers of name === 'bare' ? [''] : ['', '1']) {
           const response = await fetch(`${url}/child${path}?mistake=${mistake}&defers=${defers}`)
-          t.strictSame([response.status, await response.text()], [422, mistake], `${name} ${path}`)
+          t.equal(response.status, 422, `${name} ${path}`)
+          t.equal(await response.text(), mistake, `${name} ${path}`)
         }
       }
     }
@@ -77,18 +95,25 @@ test("the app's only onSend hook is never taken for ours", async (t) => {
   app.get('/outside', { onSend }, handler)
   app.register(async (child) => {
     await child.register(deferPlugin, { ambient: true })
-    child.get('/inside', { onSend }, handler).setNotFoundHandler(async (request) => request.defer(() => {}) && 'plain')
+    child.get('/inside', { onSend }, handler)
+    child.setNotFoundHandler(async (request) => {
+      request.defer(() => {})
+      return 'plain'
+    })
   })
-  for (const [url, body] of [['/outside', 'hooked'], ['/inside', 'hooked'], ['/unknown', 'plain']]) t.equal((await app.inject(url)).body, body)
+  t.equal((await app.inject('/outside')).body, 'hooked')
+  t.equal((await app.inject('/inside')).body, 'hooked')
+  t.equal((await app.inject('/unknown')).body, 'plain')
 })
 
 test('a connection keeps all its room for listeners, or its lack of a limit', async (t) => {
   const app = await buildApp(t)
   app.get('/', async (request) => `limit ${request.socket.getMaxListeners()}.`)
-  for (const [before, after] of [[10, 11], [0, 0]]) {
+  for (const { before, after } of [{ before: 10, after: 11 }, { before: 0, after: 0 }]) {
     const client = await connect(app)
     client.peer.setMaxListeners(before)
     client.send('/')
-    t.equal(/limit (\d+)/.exec(await client.received(/limit \d+\./))[1], String(after))
+    const [, limit] = /limit (\d+)/.exec(await client.received(/limit \d+\./))
+    t.equal(Number(limit), after)
   }
 })

@@ -39,8 +39,9 @@ test('an outermost option on a nested registration fails the boot', async (t) =>
 
 test('a bad config.defer fails where the route is declared', async (t) => {
   const app = await buildApp(t)
+  const refusal = { code: 'FST_DEFER_INVALID_OPTION', message: /config.defer of GET \// }
   for (const defer of [true, null, [], () => {}, { timeout: '1' }, { ambient: true }]) {
-    t.throws(() => app.get('/', { config: { defer } }, () => {}), { code: 'FST_DEFER_INVALID_OPTION', message: /config.defer of GET \// })
+    t.throws(() => app.get('/', { config: { defer } }, () => {}), refusal)
   }
 })
 

@@ -3,7 +3,6 @@
 const { test } = require('tap')
 const fc = require('fast-check')
 const { DeferredCallback, DeferredCallbackCollection } = require('fastify-defer')
-const deferPlugin = require('fastify-defer')
 const { nextTurn } = require('./helpers/app')
 
 test('a collection works alone, runs in order and runs nothing twice', async (t) => {
@@ -12,7 +11,7 @@ test('a collection works alone, runs in order and runs nothing twice', async (t)
   t.equal(collection.first(), undefined)
   const first = collection.add(async ({ outcome, signal }) => {
     await nextTurn()
-    ran.push(['first', outcome.ok, signal.aborted])
+    ran.push({ name: 'first', ok: outcome.ok, aborted: signal.aborted })
   })
   collection.add(() => ran.push('second'))
 
@@ -21,22 +20,22 @@ test('a collection works alone, runs in order and runs nothing twice', async (t)
   t.equal(first.then, undefined, 'a callback is not a thenable')
   await collection.invoke()
   await collection.invoke()
-  t.strictSame(ran, [['first', true, false], 'second'])
+  t.strictSame(ran, [{ name: 'first', ok: true, aborted: false }, 'second'])
   t.equal(collection.size, 0)
 })
 
 test('every form of add sets the name and always', async (t) => {
   const collection = new DeferredCallbackCollection()
   const fn = () => {}
-  const read = (callback) => [callback.callbackName, callback.isAlways]
-  t.strictSame(read(collection.add(fn)), [undefined, false])
-  t.strictSame(read(collection.add(fn, 'a')), ['a', false])
-  t.strictSame(read(collection.add(fn, null, true)), [undefined, true])
-  t.strictSame(read(collection.add(fn, { name: 'b', always: true })), ['b', true])
-  t.strictSame(read(collection.add(fn, { name: null, timeout: undefined })), [undefined, false])
-  t.strictSame(read(collection.add(fn).name('c').always()), ['c', true])
-  t.strictSame(read(collection.add(fn, '', true).always(false)), ['', false])
-  t.strictSame(read(new DeferredCallback(fn).name('loose')), ['loose', false])
+  const read = (callback) => ({ name: callback.callbackName, always: callback.isAlways })
+  t.strictSame(read(collection.add(fn)), { name: undefined, always: false })
+  t.strictSame(read(collection.add(fn, 'a')), { name: 'a', always: false })
+  t.strictSame(read(collection.add(fn, null, true)), { name: undefined, always: true })
+  t.strictSame(read(collection.add(fn, { name: 'b', always: true })), { name: 'b', always: true })
+  t.strictSame(read(collection.add(fn, { name: null, timeout: undefined })), { name: undefined, always: false })
+  t.strictSame(read(collection.add(fn).name('c').always()), { name: 'c', always: true })
+  t.strictSame(read(collection.add(fn, '', true).always(false)), { name: '', always: false })
+  t.strictSame(read(new DeferredCallback(fn).name('loose')), { name: 'loose', always: false })
   t.throws(() => { collection.first().isAlways = true }, TypeError)
 })
 
@@ -87,7 +86,8 @@ test('a predicate that throws loses nothing, and one that cancels is obeyed', as
     callback.cancel()
     return true
   })
-  t.strictSame([ran, collection.size], [[], 0])
+  t.strictSame(ran, [])
+  t.equal(collection.size, 0)
 })
 
 test('a failure goes to standard error and the rest run', async (t) => {
@@ -100,6 +100,8 @@ test('a failure goes to standard error and the rest run', async (t) => {
   t.ok(ran)
   t.match(written.args(), [['%s', '[error]', { err: { message: 'boom' }, callback: 'broken' }]])
 })
+
+const haveSameItems = (a, b) => a.length === b.length && a.every((item, at) => item === b[at])
 
 test('a collection behaves like a plain list under any sequence of operations', async (t) => {
   const name = fc.constantFrom('a', 'b', 'c')
@@ -117,7 +119,10 @@ test('a collection behaves like a plain list under any sequence of operations', 
     const ran = []
     const expected = []
     let waiting = []
-    const effective = () => waiting.filter((entry, at) => entry.name === null || !waiting.slice(at + 1).some((later) => later.name === entry.name))
+    const isReplaced = (entry, at) => {
+      return entry.name !== null && waiting.slice(at + 1).some((later) => later.name === entry.name)
+    }
+    const effective = () => waiting.filter((entry, at) => !isReplaced(entry, at))
 
     for (const { op, name, always, target, ok } of operations) {
       const entry = all[target % all.length]
@@ -136,15 +141,18 @@ test('a collection behaves like a plain list under any sequence of operations', 
         entry.callback.cancel()
         waiting = waiting.filter((other) => other !== entry)
       } else if (entry && op === 'rename') {
-        entry.callback.name(entry.name = name)
+        entry.name = name
+        entry.callback.name(name)
       } else if (entry) {
-        entry.callback.always(entry.always = true)
+        entry.always = true
+        entry.callback.always(true)
       }
 
-      const same = (a, b) => a.length === b.length && a.every((item, at) => item === b[at])
       const callbacks = effective().map((other) => other.callback)
-      if (!same([...collection], callbacks) || !same(ran, expected)) return false
-      if (collection.size !== callbacks.length || collection.first() !== callbacks[0]) return false
+      if (!haveSameItems([...collection], callbacks)) return false
+      if (!haveSameItems(ran, expected)) return false
+      if (collection.size !== callbacks.length) return false
+      if (collection.first() !== callbacks[0]) return false
     }
     callbacksRun += ran.length
   }), { seed: 2026, numRuns: 500 })
@@ -152,9 +160,14 @@ test('a collection behaves like a plain list under any sequence of operations', 
 })
 
 test("an invokeWhen predicate in Laravel's spelling is refused, and loses nothing", async (t) => {
-  const collection = new deferPlugin.DeferredCallbackCollection()
+  const collection = new DeferredCallbackCollection()
   collection.add(() => t.fail('must not run'))
-  await t.rejects(collection.invokeWhen((callback) => callback.always), { code: 'FST_DEFER_INVALID_ARGUMENT', message: /isAlways/ })
+  const refusal = { code: 'FST_DEFER_INVALID_ARGUMENT', message: /isAlways/ }
+  await t.rejects(collection.invokeWhen((callback) => callback.always), refusal)
   t.equal(collection.size, 1)
-  t.notOk(collection instanceof class extends deferPlugin.DeferredCallbackCollection {})
+})
+
+test('a collection is no instance of a subclass', async (t) => {
+  class Subclass extends DeferredCallbackCollection {}
+  t.notOk(new DeferredCallbackCollection() instanceof Subclass)
 })

@@ -15,8 +15,14 @@ function watchTimers (t) {
 
 test('timeout and shutdownTimeout are 30 seconds, and a callback that settles at once gets no timer', async (t) => {
   const app = await buildApp(t)
-  app.get('/quick', async (request) => request.defer(async () => {}) && '')
-  app.get('/slow', async (request) => request.defer(nextTurn) && '')
+  app.get('/quick', async (request) => {
+    request.defer(async () => {})
+    return ''
+  })
+  app.get('/slow', async (request) => {
+    request.defer(nextTurn)
+    return ''
+  })
   await app.ready()
   const delays = watchTimers(t)
   await call(app, '/quick')
@@ -28,8 +34,12 @@ test('timeout and shutdownTimeout are 30 seconds, and a callback that settles at
 })
 
 test('enqueueTimeout is 2 seconds', async (t) => {
-  const app = await queueApp(t, { jobs: { work () {} }, connection: (await stoppedRedis(t)).url })
-  app.get('/', async (request) => request.dispatch('work') && '')
+  const redis = await stoppedRedis(t)
+  const app = await queueApp(t, { jobs: { work () {} }, connection: redis.url })
+  app.get('/', async (request) => {
+    request.dispatch('work')
+    return ''
+  })
   await app.ready()
   const delays = watchTimers(t)
   await app.inject('/')
@@ -38,13 +48,16 @@ test('enqueueTimeout is 2 seconds', async (t) => {
 
 test('maxPending is 10,000, and concurrency has no limit', async (t) => {
   const app = await buildApp(t, { timeout: 0 })
-  const gate = latch()
-  app.get('/', async (request) => request.defer(() => gate) && '')
+  const finish = latch()
+  app.get('/', async (request) => {
+    request.defer(() => finish)
+    return ''
+  })
   for (let sent = 0; sent < 10_000; sent++) await app.inject('/')
   await nextTurn()
   t.match(app.deferStats(), { pending: 10_000, running: 10_000, rejected: 0 })
   t.equal((await app.inject('/')).statusCode, 503)
-  gate.open()
+  finish.open()
 })
 
 test('an ordinary request gets no runner until it defers', async (t) => {
@@ -56,7 +69,10 @@ test('an ordinary request gets no runner until it defers', async (t) => {
     return ''
   })
   const url = await listen(app)
-  for (const defers of [false, true]) await (await fetch(`${url}/${defers}`)).text()
+  for (const defers of [false, true]) {
+    const response = await fetch(`${url}/${defers}`)
+    await response.text()
+  }
   await app.drainDeferred()
   t.strictSame(requests.map((request) => existingStateOf(request).existingRunner !== undefined), [false, true])
 })

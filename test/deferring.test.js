@@ -82,7 +82,7 @@ test('for always, the call beats the route and the route beats the scope', async
   }
 })
 
-test('duplicates are settled before the status', async (t) => {
+test('an always callback that is replaced by a plain one does not run for a failed request', async (t) => {
   const app = await buildApp(t)
   app.get('/', async (request) => {
     request.defer(() => t.fail('replaced'), 'sync', true)
@@ -93,18 +93,27 @@ test('duplicates are settled before the status', async (t) => {
   t.strictSame(counts(app), { skipped: 2 })
 })
 
-test('one request runs in order while requests run side by side', async (t) => {
+test('the callbacks of one request run in order, while those of other requests run beside them', async (t) => {
   const app = await buildApp(t)
   const events = []
   const second = latch()
   app.get('/a', async (request) => {
     request.defer(() => second.then(() => events.push('a1')))
-    request.defer(() => ({ then: (resolve) => resolve(events.push('a2')) }))
+    const thenable = {
+      then (resolve) {
+        events.push('a2')
+        resolve()
+      }
+    }
+    request.defer(() => thenable)
     request.defer(() => events.push('a3'))
     return ''
   })
   app.get('/b', async (request) => {
-    request.defer(() => second.open(events.push('b')))
+    request.defer(() => {
+      events.push('b')
+      second.open()
+    })
     return ''
   })
   await app.inject('/a')
@@ -123,7 +132,8 @@ test('nested and late callbacks run under the same outcome', async (t) => {
         if (deferredBefore) request.defer(() => {})
         return reply.code(status).send()
       })
-      await (await fetch(await listen(app))).text()
+      const response = await fetch(await listen(app))
+      await response.text()
       await app.drainDeferred()
 
       kept.defer(() => ran.push('late'))
@@ -145,7 +155,8 @@ test('a callback deferred in an onResponse hook runs', async (t) => {
   app.addHook('onResponse', async (request) => { request.defer(() => {}) })
   app.get('/', async () => '')
   await call(app)
-  await (await fetch(await listen(app))).text()
+  const response = await fetch(await listen(app))
+  await response.text()
   await app.drainDeferred()
   t.strictSame(counts(app), { completed: 2 })
 })
@@ -185,7 +196,8 @@ test('a handler can invoke its collection early, and nothing runs twice', async 
   })
   t.strictSame((await call(app)).json(), { ran: [201] })
   t.strictSame(ran, [201, 'after'])
-  t.strictSame([counts(app), app.reports.length], [{ completed: 2, failed: 1 }, 1])
+  t.strictSame(counts(app), { completed: 2, failed: 1 })
+  t.equal(app.reports.length, 1)
 })
 
 test('cancelled and forgotten callbacks count as skipped, once', async (t) => {

@@ -19,7 +19,10 @@ async function liveReply (t, routeOptions = {}) {
   const app = bareApp(t)
   const listContexts = collectContexts(app, () => {})
   let live
-  app.get('/', routeOptions, (_request, reply) => (live = reply).code(201).send(''))
+  app.get('/', routeOptions, (_request, reply) => {
+    live = reply
+    return reply.code(201).send('')
+  })
   await app.inject('/')
   return { app, reply: live, contexts: listContexts() }
 }
@@ -29,7 +32,16 @@ const descriptions = (object) => Object.getOwnPropertySymbols(object).map(({ des
 test("a route's context has what the plugin reads and wraps", async (t) => {
   const { app, reply, contexts } = await liveReply(t)
   const context = contextOf(reply.request)
-  t.match(context, { config: { url: '/' }, handler: Function, errorHandler: { func: Function }, preHandler: null, preSerialization: null, onSend: null, onError: null, onResponse: null })
+  t.match(context, {
+    config: { url: '/' },
+    handler: Function,
+    errorHandler: { func: Function },
+    preHandler: null,
+    preSerialization: null,
+    onSend: null,
+    onError: null,
+    onResponse: null
+  })
   t.equal(context.server, app)
   t.match(fallbackOf(context), { handler: Function })
   t.equal(fallbackOf(fallbackOf(context)), null)
@@ -39,48 +51,84 @@ test("a route's context has what the plugin reads and wraps", async (t) => {
 test('a reply has all the symbols that make up its response, and the status that was written', async (t) => {
   const { reply } = await liveReply(t)
   t.equal(writtenStatus(reply.code(500).raw), 201)
-  const names = ['headers', 'trailers', 'serializer', 'hasStatusCode', 'nextErrorHandler', 'hijacked', 'isError', 'isRunningOnErrorHook']
+  const names = [
+    'headers', 'trailers', 'serializer', 'hasStatusCode',
+    'nextErrorHandler', 'hijacked', 'isError', 'isRunningOnErrorHook'
+  ]
   t.strictSame(descriptions(seal(reply)).slice(0, -1), names.map((name) => `fastify.reply.${name}`))
 })
 
-test('so has the timer of handlerTimeout', needs.handlerTimeout, async (t) => {
-  t.equal(descriptions(seal((await liveReply(t)).reply)).at(-1), 'fastify.request.timeoutTimer')
+test('a sealed reply has the symbol for the timer of handlerTimeout', needs.handlerTimeout, async (t) => {
+  const { reply } = await liveReply(t)
+  t.equal(descriptions(seal(reply)).at(-1), 'fastify.request.timeoutTimer')
 })
 
 /** Another copy of Fastify, in which one symbol has a description that we do not know. */
 function fastifyWithout (key) {
-  const folder = dirname(require.resolve('fastify'))
-  for (const file of Object.keys(require.cache)) if (file.startsWith(`${folder}/lib/`) || file === require.resolve('fastify')) delete require.cache[file]
+  const entry = require.resolve('fastify')
+  for (const file of Object.keys(require.cache)) {
+    if (file === entry || file.startsWith(`${dirname(entry)}/lib/`)) delete require.cache[file]
+  }
   require('fastify/lib/symbols')[key] = Symbol('renamed')
   return require('fastify')
 }
 
 const conflict = () => Object.assign(new Error('taken'), { statusCode: 409 })
 
-async function answersOf (app, withAddOns) {
+const expectedAnswers = {
+  statuses: {
+    '/plain': 200,
+    '/thrown': 409,
+    '/replaced': 409,
+    '/inline': 403,
+    '/stream': 200,
+    '/rescued': 302,
+    '/passed-on': 404,
+    '/slow': 200,
+    '/unknown': 404
+  },
+  ran: ['/plain', '/stream', '/rescued', '/slow']
+}
+
+/** Boots an app with routes of many kinds. Returns a function that asks each of them and closes the app. */
+async function bootWithRoutes (app, withAddOns) {
   const ran = []
-  const inner = async (_request, reply, next) => {
+  async function layer (_request, reply, next) {
     await next()
     if (reply.request.url === '/replaced') throw conflict()
   }
+  function redirectToLogin (_error, _request, reply) {
+    reply.redirect('/login')
+  }
+
   await app.register(deferPlugin)
-  if (withAddOns) await app.register(middlewarePlugin, { use: [inner] }).register(queuePlugin, { jobs: { work () {} }, fake: true })
+  if (withAddOns) {
+    app.register(middlewarePlugin, { use: [layer] })
+    await app.register(queuePlugin, { jobs: { work () {} }, fake: true })
+  }
   app.addHook('onRequest', async (request) => {
     request.defer(() => ran.push(request.url))
-    request.dispatch?.('work')
+    if (withAddOns) request.dispatch('work')
   })
   app.get('/plain', async () => 'plain')
   app.get('/thrown', async () => { throw conflict() })
   app.get('/replaced', async () => withAddOns ? 'secret' : Promise.reject(conflict()))
-  app.get('/inline', { config: { defer: { inline: true } } }, (_request, reply) => { reply.code(403).send('no').code(200).hijack() })
+  app.get('/inline', { config: { defer: { inline: true } } }, (_request, reply) => {
+    reply.code(403).send('no')
+    reply.code(200).hijack()
+  })
   app.get('/stream', async (_request, reply) => reply.trailer('x-sum', async () => '1').send(Readable.from(['a'])))
-  app.get('/rescued', { errorHandler: (_error, _request, reply) => { reply.redirect('/login') } }, async () => { throw conflict() })
+  app.get('/rescued', { errorHandler: redirectToLogin }, async () => { throw conflict() })
   app.get('/passed-on', (_request, reply) => reply.callNotFound())
   app.get('/slow', { handlerTimeout: 60_000 }, async () => nextTurn().then(() => 'slow'))
   await app.ready()
+
   return async function ask () {
-    const statuses = []
-    for (const path of ['plain', 'thrown', 'replaced', 'inline', 'stream', 'rescued', 'passed-on', 'slow', 'unknown']) statuses.push((await app.inject(`/${path}`)).statusCode)
+    const statuses = {}
+    for (const path of Object.keys(expectedAnswers.statuses)) {
+      const response = await app.inject(path)
+      statuses[path] = response.statusCode
+    }
     await app.close()
     return { statuses, ran }
   }
@@ -92,31 +140,40 @@ test("with any one of Fastify's symbols changed, an app either refuses to boot o
     const Changed = fastifyWithout(key)
     for (const withAddOns of [false, true]) {
       const app = Changed()
-      const ask = await answersOf(app, withAddOns).catch((error) => {
+      const ask = await bootWithRoutes(app, withAddOns).catch((error) => {
         refused.push(key)
-        t.match(error, { code: 'FST_DEFER_UNSUPPORTED_FASTIFY', message: `Fastify ${app.version} lacks the symbol ${description}, which fastify-defer relies on. Upgrade` }, key)
+        const message = `Fastify ${app.version} lacks the symbol ${description}, which fastify-defer relies on. Upgrade`
+        t.match(error, { code: 'FST_DEFER_UNSUPPORTED_FASTIFY', message }, key)
       })
-      if (ask) t.strictSame(await ask(), { statuses: [200, 409, 409, 403, 200, 302, 404, 200, 404], ran: ['/plain', '/stream', '/rescued', '/slow'] }, key)
+      if (ask) t.strictSame(await ask(), expectedAnswers, key)
     }
   }
-  t.ok(['kRouteContext', 'kReplyTrailers'].every((key) => refused.includes(key)))
+  t.ok(refused.includes('kRouteContext'))
+  t.ok(refused.includes('kReplyTrailers'))
 })
 
-test('any other private member that has changed fails the boot', async (t) => {
-  const member = (app, description) => Object.getOwnPropertySymbols(app).find((symbol) => symbol.description === description)
-  const notFound = (app) => app[member(app, 'fastify.404')]
+test('a change to a private member that is no symbol fails the boot', async (t) => {
+  function symbolOf (app, description) {
+    return Object.getOwnPropertySymbols(app).find((symbol) => symbol.description === description)
+  }
+  const notFound = (app) => app[symbolOf(app, 'fastify.404')]
+  const unwritable = { get: () => () => {}, set () {} }
   const changes = [
-    [/fastify\.context/, (app) => { app[member(app, 'fastify.Reply')] = {} }],
-    [/reply\.send/, (app) => { app[member(app, 'fastify.Reply')].prototype.hijack = undefined }],
-    [/router for not-found/, (app) => { notFound(app).router = undefined }],
-    [/onClose/, (app) => { app.onClose = undefined }],
-    [/setContext/, (app) => Object.defineProperty(notFound(app), 'setContext', { get: () => () => {}, set () {} })],
-    [/route's context/, (app) => { notFound(app).router.routes.push({}) }]
+    { message: /fastify\.context/, change: (app) => { app[symbolOf(app, 'fastify.Reply')] = {} } },
+    { message: /reply\.send/, change: (app) => { app[symbolOf(app, 'fastify.Reply')].prototype.hijack = undefined } },
+    { message: /router for not-found/, change: (app) => { notFound(app).router = undefined } },
+    { message: /onClose/, change: (app) => { app.onClose = undefined } },
+    { message: /setContext/, change: (app) => Object.defineProperty(notFound(app), 'setContext', unwritable) },
+    { message: /route's context/, change: (app) => { notFound(app).router.routes.push({}) } }
   ]
-  for (const [message, change] of changes) {
+  for (const { message, change } of changes) {
     const app = Fastify()
     change(app)
-    const boot = async () => (await app.register(deferPlugin)).get('/', () => '').ready()
+    async function boot () {
+      await app.register(deferPlugin)
+      app.get('/', () => '')
+      await app.ready()
+    }
     await t.rejects(boot, { code: 'FST_DEFER_UNSUPPORTED_FASTIFY', message })
   }
 })
@@ -138,5 +195,6 @@ test('an app whose only route was refused, and which has caught that, still boot
 test('a Fastify without handlerTimeout needs no timer', async (t) => {
   const app = fastifyWithout('kTimeoutTimer')()
   const { handlerTimeout, ...initialConfig } = app.initialConfig
-  await t.resolves(Object.assign(app, { initialConfig }).register(deferPlugin).ready())
+  app.initialConfig = initialConfig
+  await t.resolves(app.register(deferPlugin).ready())
 })

@@ -47,8 +47,14 @@ test('for timeout, the call beats the route and the route beats the scope', asyn
 test('timeout 0 is no limit', async (t) => {
   const app = await buildApp(t, { timeout: 1 })
   const otherTimedOut = latch()
-  app.get('/patient', async (request) => request.defer(() => otherTimedOut, { timeout: 0 }) && '')
-  app.get('/other', async (request) => request.defer(({ signal }) => once(signal, 'abort').then(otherTimedOut.open), { timeout: 10 }) && '')
+  app.get('/patient', async (request) => {
+    request.defer(() => otherTimedOut, { timeout: 0 })
+    return ''
+  })
+  app.get('/other', async (request) => {
+    request.defer(({ signal }) => once(signal, 'abort').then(otherTimedOut.open), { timeout: 10 })
+    return ''
+  })
   await app.inject('/patient')
   await call(app, '/other')
   t.strictSame(counts(app), { completed: 1, timedOut: 1 })
@@ -59,7 +65,8 @@ test('past maxCallbacks defer throws, and what was accepted still runs', async (
   app.get('/', { config: { defer: { maxCallbacks: 2 } } }, async (request) => {
     request.defer(() => {})
     request.defer(() => {})
-    t.throws(() => request.deferred.add(() => {}), { code: 'FST_DEFER_TOO_MANY', message: /More than 2 .* raise maxCallbacks/ })
+    const refusal = { code: 'FST_DEFER_TOO_MANY', message: /More than 2 .* raise maxCallbacks/ }
+    t.throws(() => request.deferred.add(() => {}), refusal)
     return ''
   })
   await call(app)
@@ -80,5 +87,15 @@ test('a callback that defers itself for ever stops at the default limit', async 
 test('deferStats is a snapshot with every counter', async (t) => {
   const app = await buildApp(t)
   app.deferStats().failed++
-  t.strictSame(app.deferStats(), { pending: 0, running: 0, completed: 0, failed: 0, timedOut: 0, skipped: 0, dropped: 0, abandoned: 0, rejected: 0 })
+  t.strictSame(app.deferStats(), {
+    pending: 0,
+    running: 0,
+    completed: 0,
+    failed: 0,
+    timedOut: 0,
+    skipped: 0,
+    dropped: 0,
+    abandoned: 0,
+    rejected: 0
+  })
 })

@@ -14,30 +14,44 @@ const { listen } = require('./helpers/client')
 test('config.middleware without the plugin, and config.middlewares with it, get one warning', async (t) => {
   const warnings = t.capture(process, 'emitWarning')
   const cases = [
-    ['middleware', false, ['FST_DEFER_MIDDLEWARE_NOT_REGISTERED']], ['middlewares', true, ['FST_DEFER_MIDDLEWARE_MISSPELT']], ['middleware', true, []], ['middlewares', false, []]
+    { key: 'middleware', withPlugin: false, codes: ['FST_DEFER_MIDDLEWARE_NOT_REGISTERED'] },
+    { key: 'middlewares', withPlugin: true, codes: ['FST_DEFER_MIDDLEWARE_MISSPELT'] },
+    { key: 'middleware', withPlugin: true, codes: [] },
+    { key: 'middlewares', withPlugin: false, codes: [] }
   ]
-  for (const [key, withPlugin, codes] of cases) {
+  for (const { key, withPlugin, codes } of cases) {
     const app = bareApp(t)
     for (const prefix of ['/a', '/b']) {
       app.register(async (scope) => {
-        scope.register(deferPlugin).get('/', { config: { [key]: [] } }, () => '')
+        scope.register(deferPlugin)
+        scope.get('/', { config: { [key]: [] } }, () => '')
         if (withPlugin) scope.register(middlewarePlugin)
       }, { prefix })
     }
     await app.ready()
-    t.strictSame(warnings.args().map(([message, { code }]) => message.startsWith(`GET /a has config.${key},`) && code), codes)
+    const emitted = warnings.args()
+    t.strictSame(emitted.map(([, { code }]) => code), codes)
+    for (const [message] of emitted) t.ok(message.startsWith(`GET /a has config.${key},`), message)
   }
 })
 
-test('the warning can be switched off by its code', async (t) => {
-  const source = "require('fastify')().register(require('fastify-defer')).get('/', { config: { middleware: 'auth' } }, () => '').ready()"
-  const [flag] = /--disable-warning=\w+/.exec((await startNode(t, ['--eval', source]).exited).stderr)
+test('the warning about config.middleware can be switched off by its code', async (t) => {
+  const source = `
+    const app = require('fastify')()
+    app.register(require('fastify-defer'))
+    app.get('/', { config: { middleware: 'auth' } }, () => '')
+    app.ready()
+  `
+  const { stderr } = await startNode(t, ['--eval', source]).exited
+  const [flag] = /--disable-warning=\w+/.exec(stderr)
   t.match(await startNode(t, [flag, '--eval', source]).exited, { code: 0, stderr: /^$/ })
 })
 
 test('in printRoutes, each of our hooks says whose it is', async (t) => {
   const app = await buildApp(t, { ambient: true, inline: true })
-  await app.register(middlewarePlugin, { use: [(_request, _reply, next) => next()] }).get('/', { exposeHeadRoute: false }, () => '').inject('/')
+  await app.register(middlewarePlugin, { use: [(_request, _reply, next) => next()] })
+  app.get('/', { exposeHeadRoute: false }, () => '')
+  await app.inject('/')
   const names = app.printRoutes({ includeHooks: true }).match(/\w*(?=\(\)")/g)
   t.ok(names.includes('deferOnSend'))
   t.strictSame(names.filter((name) => !/^(defer|requestContext|$)/.test(name)), [])
@@ -46,11 +60,17 @@ test('in printRoutes, each of our hooks says whose it is', async (t) => {
 test('a decorator that is called without its request or app says so', async (t) => {
   const app = await buildApp(t)
   await app.register(middlewarePlugin).register(queuePlugin, { jobs: { work () {} } })
-  app.get('/:method', async ({ params, defer, dispatch }) => params.method === 'defer' ? defer(() => {}) : dispatch('work'))
+  app.get('/defer', async ({ defer }) => defer(() => {}))
+  app.get('/dispatch', async ({ dispatch }) => dispatch('work'))
+
+  const code = 'FST_DEFER_INVALID_ARGUMENT'
   for (const name of ['addTerminateHook', 'runWithDefer', 'useMiddleware', 'withoutMiddleware', 'dispatch']) {
-    await t.rejects(async () => app[name].call(undefined, () => {}), { code: 'FST_DEFER_INVALID_ARGUMENT', message: `Write app.${name}(...)` })
+    await t.rejects(async () => app[name].call(undefined, () => {}), { code, message: `Write app.${name}(...)` })
   }
-  for (const name of ['defer', 'dispatch']) t.match((await app.inject(`/${name}`)).json(), { code: 'FST_DEFER_INVALID_ARGUMENT', message: `Write request.${name}(...)` })
+  for (const name of ['defer', 'dispatch']) {
+    const response = await app.inject(`/${name}`)
+    t.match(response.json(), { code, message: `Write request.${name}(...)` })
+  }
 })
 
 test('a promise in the place of a function is refused, and its rejection does not end the process', async (t) => {
@@ -95,7 +115,9 @@ test('a callback or a collection that a handler returns by mistake shows the cli
 test('@fastify/request-context after ambient fails the boot with the remedy', async (t) => {
   for (const plugin of [fastifyRequestContext, async (child) => { await child.register(fastifyRequestContext) }]) {
     const app = await buildApp(t, { ambient: true })
-    t.throws(() => app.decorate('logs', []), { code: 'FST_ERR_DEC_ALREADY_PRESENT' }, 'other decorators fail as ever')
-    await t.rejects(app.register(plugin).ready(), { code: 'FST_DEFER_INVALID_OPTION', message: /'ambient'.*Register it before fastify-defer/ })
+    const duplicate = { code: 'FST_ERR_DEC_ALREADY_PRESENT' }
+    t.throws(() => app.decorate('logs', []), duplicate, 'other decorators fail as ever')
+    const refusal = { code: 'FST_DEFER_INVALID_OPTION', message: /'ambient'.*Register it before fastify-defer/ }
+    await t.rejects(app.register(plugin).ready(), refusal)
   }
 })

@@ -7,6 +7,7 @@ const { join } = require('node:path')
 const { PassThrough } = require('node:stream')
 const { test } = require('tap')
 const { fastifyAwilixPlugin } = require('@fastify/awilix')
+const compress = require('@fastify/compress')
 const { asFunction, createContainer } = require('awilix')
 const { FastifyOtelInstrumentation } = require('@fastify/otel')
 const { InMemorySpanExporter, NodeTracerProvider, SimpleSpanProcessor } = require('@opentelemetry/sdk-trace-node')
@@ -20,11 +21,13 @@ const large = 'text '.repeat(100_000)
 for (const transport of ['HTTP/1.1', 'HTTP/2']) {
   test(`@fastify/compress changes no outcome over ${transport}`, async (t) => {
     const { start, server } = transports[transport]
-    for (const plugins of [[deferPlugin, require('@fastify/compress')], [require('@fastify/compress'), deferPlugin]]) {
+    for (const plugins of [[deferPlugin, compress], [compress, deferPlugin]]) {
       for (const scenario of ['complete', 'hang-up in the handler', 'hang-up before the first byte', 'broken stream']) {
         const app = bareApp(t, server)
         for (const plugin of plugins) await app.register(plugin)
-        const [started, proceed, outcome] = [latch(), latch(), latch()]
+        const started = latch()
+        const proceed = latch()
+        const outcome = latch()
         const stream = new PassThrough()
         app.post('/', async (request, reply) => {
           request.defer((context) => outcome.open(context.outcome)).always()
@@ -42,7 +45,8 @@ for (const transport of ['HTTP/1.1', 'HTTP/2']) {
           await client.responded()
           stream.destroy(new Error('disk failed'))
         }
-        t.match(await outcome, { ok: scenario !== 'broken stream', statusCode: 200, aborted: scenario.startsWith('hang-up') }, scenario)
+        const expected = { ok: scenario !== 'broken stream', statusCode: 200, aborted: scenario.startsWith('hang-up') }
+        t.match(await outcome, expected, scenario)
       }
     }
   })
@@ -55,7 +59,10 @@ test('with @fastify/websocket, the work of the route runs on close and that of a
   app.get('/', { websocket: true }, (socket, request) => {
     request.defer(() => events.push('route'))
     socket.on('message', async (text) => {
-      await deferPlugin.runWithDefer(() => { deferPlugin.defer(() => events.push(`message ${text}`)) }, { log: request.log })
+      function handleMessage () {
+        deferPlugin.defer(() => events.push(`message ${text}`))
+      }
+      await deferPlugin.runWithDefer(handleMessage, { log: request.log })
       socket.send('done')
     })
   })
@@ -73,7 +80,8 @@ test('with @fastify/websocket, the work of the route runs on close and that of a
   const sockets = [await app.injectWS('/'), ...app.websocketServer.clients]
   await app.close()
   for (const socket of sockets) socket.terminate()
-  t.strictSame([events.sort(), app.reports], [['hook true', 'hook true', 'route', 'route'], []], 'a shutdown closes the sockets and runs their work')
+  t.strictSame(events.sort(), ['hook true', 'hook true', 'route', 'route'], 'a shutdown runs the work of open sockets')
+  t.strictSame(app.reports, [])
 })
 
 test('@fastify/multipart removes its temp files without waiting, so a callback needs its own', async (t) => {
@@ -98,16 +106,19 @@ test('@fastify/multipart removes its temp files without waiting, so a callback n
   body.set('file', new Blob(['content']), 'upload.txt')
   await fetch(await listen(app), { method: 'POST', body })
   await app.drainDeferred()
-  t.strictSame([counts(app), fs.readdirSync(directory)], [{ completed: 2 }, []])
+  t.strictSame(counts(app), { completed: 2 })
+  t.strictSame(fs.readdirSync(directory), [])
 })
 
-test('an @fastify/awilix scope that a terminate hook disposes of outlives the callbacks, after a hang-up too', async (t) => {
+test('an @fastify/awilix scope that a terminate hook disposes of outlives callbacks, even on a hang-up', async (t) => {
   const events = []
   const app = await buildApp(t)
-  const container = createContainer().register({ mailer: asFunction(() => ({})).scoped().disposer(() => events.push('disposed')) })
+  const container = createContainer()
+  container.register({ mailer: asFunction(() => ({})).scoped().disposer(() => events.push('disposed')) })
   await app.register(fastifyAwilixPlugin, { container, disposeOnResponse: false })
   app.addTerminateHook((request) => request.diScope?.dispose())
-  const [started, left] = [latch(), latch()]
+  const started = latch()
+  const left = latch()
   app.get('/', async (request) => {
     const mailer = request.diScope.resolve('mailer')
     request.defer(() => nextTurn().then(() => events.push(request.diScope.resolve('mailer') === mailer)))
@@ -130,8 +141,11 @@ test('middleware classes can be built from the @fastify/awilix scope', async (t)
     handle (_request, reply) { return reply.send(this.greeting) }
   }
   const app = await buildApp(t)
-  await app.register(fastifyAwilixPlugin, { container: createContainer().register({ greeting: asFunction(() => 'hello').scoped() }) })
-  await app.register(require('fastify-defer/middleware'), { use: [Greeter], resolve: (Class, request) => request.diScope.build(Class) })
+  const container = createContainer()
+  container.register({ greeting: asFunction(() => 'hello').scoped() })
+  await app.register(fastifyAwilixPlugin, { container })
+  const resolve = (Class, request) => request.diScope.build(Class)
+  await app.register(require('fastify-defer/middleware'), { use: [Greeter], resolve })
   t.equal((await app.inject('/')).body, 'hello')
 })
 
@@ -148,7 +162,10 @@ test("with @fastify/otel, a span made in a callback or hook belongs to its reque
     if (otelFirst) await app.register(instrumentation.plugin())
     await app.register(deferPlugin, { terminate: (request) => span(`hook ${request.url}`) })
     if (!otelFirst) await app.register(instrumentation.plugin())
-    app.get('/:id', async (request) => request.defer(() => nextTurn().then(() => span(`callback ${request.url}`))) && `end ${request.url}`)
+    app.get('/:id', async (request) => {
+      request.defer(() => nextTurn().then(() => span(`callback ${request.url}`)))
+      return `end ${request.url}`
+    })
     const client = await connect(app)
     client.socket.write(httpText('/a') + httpText('/b'))
     await client.received(/end \/b/)
@@ -156,16 +173,22 @@ test("with @fastify/otel, a span made in a callback or hook belongs to its reque
 
     const spans = exporter.getFinishedSpans()
     const traceOf = (matches) => spans.find(matches).spanContext().traceId
-    const traces = ['/a', '/b'].map((path) => traceOf(({ name, attributes }) => name === 'request' && attributes['url.path'] === path))
-    t.not(traces[0], traces[1])
-    for (const kind of ['callback', 'hook']) t.strictSame(['/a', '/b'].map((path) => traceOf(({ name }) => name === `${kind} ${path}`)), traces)
+    const traceOfRequest = (path) => traceOf((span) => span.name === 'request' && span.attributes['url.path'] === path)
+    t.not(traceOfRequest('/a'), traceOfRequest('/b'))
+    for (const path of ['/a', '/b']) {
+      t.equal(traceOf(({ name }) => name === `callback ${path}`), traceOfRequest(path))
+      t.equal(traceOf(({ name }) => name === `hook ${path}`), traceOfRequest(path))
+    }
     exporter.reset()
   }
 })
 
 test('with inline, the work is done when the handler of @fastify/aws-lambda returns', async (t) => {
   const app = await buildApp(t, { inline: true, terminate: nextTurn })
-  app.get('/', async (request) => request.defer(nextTurn) && 'ok')
+  app.get('/', async (request) => {
+    request.defer(nextTurn)
+    return 'ok'
+  })
   const handler = require('@fastify/aws-lambda')(app)
   t.match(await handler({ httpMethod: 'GET', path: '/', headers: {} }, {}), { statusCode: 200, body: 'ok' })
   t.strictSame(counts(app), { completed: 2 })

@@ -23,10 +23,12 @@ test('work runs as callbacks, route hooks, scope hooks from the inside out, then
   })
   app.addTerminateHook(note('root 3'))
   await call(app)
-  t.strictSame(ran, ['nested', 'route', 'grandchild', 'child 1', 'child 2', 'root 1', 'root 2', 'root 3', 'from a hook'])
+  t.strictSame(ran, [
+    'nested', 'route', 'grandchild', 'child 1', 'child 2', 'root 1', 'root 2', 'root 3', 'from a hook'
+  ])
 })
 
-test('hooks reach neither the parent nor siblings', async (t) => {
+test("a scope's terminate hooks reach neither its parent nor its siblings", async (t) => {
   const app = await buildApp(t)
   const ran = []
   const config = {}
@@ -34,7 +36,7 @@ test('hooks reach neither the parent nor siblings', async (t) => {
     app.register(async (scope) => {
       scope.addTerminateHook(function (request, reply, { outcome }) {
         t.equal(this, scope)
-        ran.push([prefix, request.url, reply.statusCode, outcome.ok])
+        ran.push({ prefix, url: request.url, statusCode: reply.statusCode, ok: outcome.ok })
       })
       scope.get('/here', async () => '')
       scope.setNotFoundHandler({ config }, async (_request, reply) => reply.code(404).send())
@@ -42,16 +44,25 @@ test('hooks reach neither the parent nor siblings', async (t) => {
   }
   app.get('/', async () => '')
   for (const url of ['/', '/a/here', '/b/here', '/a/missing', '/b/missing', '/missing']) await call(app, url)
-  t.strictSame(ran, [['/a', '/a/here', 200, true], ['/b', '/b/here', 200, true], ['/a', '/a/missing', 404, false], ['/b', '/b/missing', 404, false]])
+  t.strictSame(ran, [
+    { prefix: '/a', url: '/a/here', statusCode: 200, ok: true },
+    { prefix: '/b', url: '/b/here', statusCode: 200, ok: true },
+    { prefix: '/a', url: '/a/missing', statusCode: 404, ok: false },
+    { prefix: '/b', url: '/b/missing', statusCode: 404, ok: false }
+  ])
 })
 
-test('a hook runs once for every kind of request', async (t) => {
+test('a terminate hook runs once for every kind of request', async (t) => {
   const ran = []
   const app = await buildApp(t, { terminate: (_request, _reply, { outcome }) => ran.push(outcome.statusCode) })
-  const [started, left] = [latch(), latch()]
+  const started = latch()
+  const left = latch()
   app.post('/', async () => { throw new Error('failed') })
   app.get('/forwarded', (_request, reply) => reply.callNotFound())
-  app.get('/slow', async () => started.open() ?? left)
+  app.get('/slow', async () => {
+    started.open()
+    await left
+  })
   await call(app, { method: 'POST', url: '/' })
   await call(app, { method: 'POST', url: '/', body: '{', headers: { 'content-type': 'application/json' } })
   await call(app, '/missing')
@@ -65,10 +76,16 @@ test('a hook runs once for every kind of request', async (t) => {
   t.strictSame(ran, [500, 400, 404, 404, 200])
 })
 
-test('hooks are isolated and timed like callbacks', async (t) => {
-  const app = await buildApp(t, { timeout: 5, terminate: [function broken () { throw new Error('boom') }, never, () => {}] })
+test('terminate hooks are isolated and timed like callbacks', async (t) => {
+  function broken () {
+    throw new Error('boom')
+  }
+  const app = await buildApp(t, { timeout: 5, terminate: [broken, never, () => {}] })
   await call(app)
-  t.strictSame(app.reports.map(({ name, code }) => [name, code]), [['broken', undefined], ['never', 'FST_DEFER_TIMEOUT']])
+  t.strictSame(app.reports.map(({ name, code }) => ({ name, code })), [
+    { name: 'broken', code: undefined },
+    { name: 'never', code: 'FST_DEFER_TIMEOUT' }
+  ])
   t.strictSame(counts(app), { failed: 1, timedOut: 1, completed: 1 })
 })
 
@@ -82,12 +99,14 @@ test('a nested registration inherits options and overrides those it names', asyn
   }
   app.get('/', handler)
   app.register(async (child) => {
-    await child.register(deferPlugin, { maxCallbacks: 5, always: undefined, onError: (error) => childErrors.push(error.message) })
+    const onError = (error) => childErrors.push(error.message)
+    await child.register(deferPlugin, { maxCallbacks: 5, always: undefined, onError })
     child.get('/child', handler)
   })
   t.equal((await call(app)).json().code, 'FST_DEFER_TOO_MANY')
   t.equal((await call(app, '/child')).json().message, 'failed')
-  t.strictSame([app.reports.map(({ error }) => error.message), childErrors], [['/'], ['/child']])
+  t.strictSame(app.reports.map(({ error }) => error.message), ['/'])
+  t.strictSame(childErrors, ['/child'])
   t.strictSame(counts(app), { failed: 2, completed: 1 })
 })
 
@@ -97,17 +116,23 @@ test('siblings can each be the outermost registration', async (t) => {
   for (const prefix of ['/a', '/b']) {
     app.register(async (scope) => {
       await scope.register(deferPlugin, { concurrency: 1 })
-      scope.get('/', async (request) => request.defer(() => {}) && '')
-      scope.get('/forwarded', (request, reply) => request.defer(() => {}).always() && reply.callNotFound())
-      scopes.push({ scope })
+      scope.get('/', async (request) => {
+        request.defer(() => {})
+        return ''
+      })
+      scope.get('/forwarded', (request, reply) => {
+        request.defer(() => {}).always()
+        return reply.callNotFound()
+      })
+      scopes.push(scope)
     }, { prefix })
   }
   app.get('/', async (request) => ({ decorated: 'defer' in request }))
   t.strictSame((await app.inject('/')).json(), { decorated: false })
   await app.inject('/a/')
   await app.inject('/a/forwarded')
-  await scopes[0].scope.drainDeferred()
-  t.strictSame(scopes.map(({ scope }) => counts(scope)), [{ completed: 2 }, {}])
+  await scopes[0].drainDeferred()
+  t.strictSame(scopes.map(counts), [{ completed: 2 }, {}])
 })
 
 test("a parent's hook can forward a request to a not-found handler outside the plugin's scope", async (t) => {
@@ -125,8 +150,11 @@ test("a parent's hook can forward a request to a not-found handler outside the p
 test('scopes that exist before the plugin is registered run everything once', async (t) => {
   const app = bareApp(t)
   const ran = []
-  const handler = async (request) => request.defer(() => ran.push(request.url)) && ''
-  app.register(async (child) => child.get('/plain', handler) && undefined)
+  const handler = async (request) => {
+    request.defer(() => ran.push(request.url))
+    return ''
+  }
+  app.register(async (child) => { child.get('/plain', handler) })
   app.register(async (child) => {
     await child.register(deferPlugin, { terminate: () => ran.push('child hook') })
     child.get('/own', handler)
@@ -142,9 +170,17 @@ test('a route is looked at as often at boot among many scopes that register the 
   async function readsAmong (count) {
     const app = bareApp(t)
     let reads = 0
-    const defer = { get inline () { return ++reads < 0 } }
+    const defer = {
+      get inline () {
+        reads++
+        return false
+      }
+    }
     for (let at = 0; at < count; at++) {
-      app.register(async (scope) => scope.register(deferPlugin).after(() => { scope.get('/', { config: at === 0 ? { defer } : {} }, () => '') }), { prefix: `/${at}` })
+      app.register(async (scope) => {
+        await scope.register(deferPlugin)
+        scope.get('/', { config: at === 0 ? { defer } : {} }, () => '')
+      }, { prefix: `/${at}` })
     }
     await app.ready()
     return reads

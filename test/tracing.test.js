@@ -5,7 +5,7 @@ const { tracingChannel } = require('node:diagnostics_channel')
 const { test } = require('tap')
 const { buildApp, call, counts, never } = require('./helpers/app')
 
-test('each callback and hook is traced to its verdict', async (t) => {
+test('each callback and terminate hook is traced from its start to its end', async (t) => {
   const channel = tracingChannel('fastify-defer.callback')
   const storage = new AsyncLocalStorage()
   const events = []
@@ -16,7 +16,10 @@ test('each callback and hook is traced to its verdict', async (t) => {
   }
   channel.subscribe(handlers)
   channel.start.bindStore(storage, ({ name }) => `span ${name}`)
-  t.teardown(() => channel.unsubscribe(handlers) && channel.start.unbindStore(storage))
+  t.teardown(() => {
+    channel.unsubscribe(handlers)
+    channel.start.unbindStore(storage)
+  })
 
   const app = await buildApp(t, { terminate: function hook () {} })
   app.get('/', async (request) => {
@@ -26,7 +29,11 @@ test('each callback and hook is traced to its verdict', async (t) => {
     return ''
   })
   await call(app)
-  t.strictSame(events.slice(0, 6), ['start fine /', 'span fine', 'end fine', 'start broken /', 'error broken boom', 'end broken'])
-  t.strictSame(events.slice(6).sort(), ['end hook', 'end stuck', 'error stuck FST_DEFER_TIMEOUT', 'start hook /', 'start stuck /'])
+  t.strictSame(events.slice(0, 6), [
+    'start fine /', 'span fine', 'end fine', 'start broken /', 'error broken boom', 'end broken'
+  ])
+  t.strictSame(events.slice(6).sort(), [
+    'end hook', 'end stuck', 'error stuck FST_DEFER_TIMEOUT', 'start hook /', 'start stuck /'
+  ])
   t.strictSame(counts(app), { completed: 2, failed: 1, timedOut: 1 })
 })
