@@ -1,13 +1,12 @@
 import { wasCutShort } from '../fastify/connection'
 import { beforeEnd, beforeWriteHead } from '../fastify/observe'
-import { logProblem } from '../run/report'
 import { describeTask } from '../run/task'
 import { nextMicrotask } from '../support/async'
 import { NoOutcome } from '../support/errors'
 import type { HandlerCall } from './handler-progress'
 import { endAfterHangUp, isStatusSettled, judgeResponse } from './outcome'
 import { passEmptyResponse } from './response'
-import type { RequestState } from './state'
+import { logNoOutcome, type RequestState } from './state'
 
 // What happens when the client leaves.
 //
@@ -105,7 +104,7 @@ function stopWaiting (state: RequestState): void {
   const error = new NoOutcome()
   if (runner?.isUnfinished === true) {
     const skipped = runner.callbacks.toArray().filter((callback) => !callback.shouldRun(false)).map(describeTask)
-    logProblem(state, 'warn', { err: error, skipped }, 'the client left and the request has no outcome')
+    logNoOutcome(state, { err: error, skipped })
   }
   state.failProvisionally({ ok: false, statusCode: state.statusCode ?? 200, aborted: true, error })
 }

@@ -5,7 +5,7 @@ import { destructionOf } from '../fastify/destroyed'
 import { beforeWriteHead, type RawResponse } from '../fastify/observe'
 import { statusWasSet, stopElapsedTime, watchForStatus } from '../fastify/reply'
 import { DeferredCallbackCollection } from '../run/collection'
-import { functionName, report } from '../run/report'
+import { functionName, logProblem, report } from '../run/report'
 import { Runner, type WorkSource } from '../run/runner'
 import type { Route } from '../scope/route'
 import { isThenable, noop } from '../support/async'
@@ -85,6 +85,10 @@ export class RequestState implements WorkSource {
     const runner = new Runner(this.route.scheduler, this.route.settings, this)
     this.#runner = runner
     this.connection?.pollForClose()
+
+    const hasFailedProvisionally = this.#outcome !== undefined && this.#phase !== 'ended'
+    // Nothing was logged at that time, because there was no work to skip.
+    if (hasFailedProvisionally) logNoOutcome(this, { err: this.#outcome!.error })
     this.#giveOutcomeToRunner()
     return runner
   }
@@ -270,6 +274,10 @@ export class RequestState implements WorkSource {
     if (this.#statusBeforeError === undefined || reply.raw.headersSent) return
     if (statusWasSet(reply) || isResponse(payload)) this.#statusBeforeError = undefined
   }
+}
+
+export function logNoOutcome (state: RequestState, fields: object): void {
+  logProblem(state, 'warn', fields, 'the client left and the request has no outcome')
 }
 
 const kState = Symbol('fastify-defer.state')
