@@ -123,7 +123,8 @@ export class OpenRaw {
     if (setsStatus) this.#raw.statusCode = args[0]
     if (method === 'end') this.#hasAppEnded = true
 
-    const streamOffset = this.#wouldBeFlowing ? this.#options.stream?.readableLength ?? 0 : 0
+    const waitingInStream = this.#options.stream?.readableLength ?? 0
+    const streamOffset = this.#wouldBeFlowing ? waitingInStream : 0
     this.#calls.push({ method, args, streamOffset })
     return method === 'write' ? this.#calls.length < HIGH_WATER_MARK : this.forApp
   }

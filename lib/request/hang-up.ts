@@ -19,8 +19,6 @@ import { logNoOutcome, type RequestState } from './state'
 // - `timeout` is up, or the request's body can no longer be read. The request then counts as failed.
 
 export function onConnectionClosed (state: RequestState): void {
-  if (state.phase === 'ended') return
-
   if (state.raw?.writableEnded === true) state.invokeCallbacks(judgeResponse(state, wasCutShort(state.request)))
   else if (isStatusSettled(state)) endAfterHangUp(state)
   else waitForOutcome(state)

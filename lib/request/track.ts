@@ -97,7 +97,8 @@ export function stopTracking (state: RequestState): void {
 /** Backs up `onResponse`, for a client that leaves. */
 function onClose (request: AnyRequest): void {
   const state = stateOf(request)
-  if (state.hangUp === undefined) onConnectionClosed(state)
+  const isTracked = state.connection !== undefined
+  if (isTracked) onConnectionClosed(state)
   stopTracking(state)
 }
 
