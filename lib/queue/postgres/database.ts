@@ -90,9 +90,13 @@ export class Database {
   #runUntilClosed (timeLeft: TimeLeft, send: SendStatement): Promise<QueryResult> {
     return new Promise((resolve, reject) => {
       this.#pending.add(reject)
-      this.#runWithRetries(timeLeft, send, MAX_RETRIES)
-        .finally(() => this.#pending.delete(reject))
-        .then(resolve, reject)
+      this.#runWithRetries(timeLeft, send, MAX_RETRIES).then((result) => {
+        this.#pending.delete(reject)
+        resolve(result)
+      }, (error) => {
+        this.#pending.delete(reject)
+        reject(error)
+      })
     })
   }
 
@@ -124,7 +128,7 @@ export class Database {
       this.retireIfSilentFor(maxWait)
     })
     try {
-      const result = await send(client).finally(cancelDeadline)
+      const result = await send(client)
       this.#onAnswered(client)
       return result
     } catch (error) {
@@ -132,6 +136,8 @@ export class Database {
       if (isReusable) this.#onAnswered(client)
       else this.pool.destroy(client)
       throw error
+    } finally {
+      cancelDeadline()
     }
   }
 

@@ -69,7 +69,7 @@ export class Processor {
     const warnAt = options.timeout === 0 ? job.processedOn! + LONG_RUN_MINUTES * 60_000 : Infinity
     const node = this.#running.push({ job, attempt, warnAt })
     try {
-      return await attempt.result.finally(() => this.#running.remove(node))
+      return await attempt.result
     } catch (error) {
       if (attempt.isAbandoned) {
         this.#report(job, options.attempt, error, 'job was abandoned and goes back to the queue')
@@ -78,6 +78,8 @@ export class Processor {
       // BullMQ's own count of the attempts leaves out the crashes.
       const isLast = options.attempt >= job.opts.attempts! || this.#forbidsRetry(error)
       throw new FailedAttempt(error, { attempt: options.attempt, isLast })
+    } finally {
+      this.#running.remove(node)
     }
   }
 
