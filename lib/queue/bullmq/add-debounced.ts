@@ -1,7 +1,7 @@
 import type { JobsOptions, Queue } from 'bullmq'
-import type { NewJob, Producer } from './producer'
-import type { DebounceStamp } from './format'
 import { DebounceKey, type UnfinishedJob } from './debounce-key'
+import type { DebounceStamp } from './format'
+import type { NewJob, Producer } from './producer'
 
 /** A further try is needed only if another process has added a job of the key that came due at once. */
 const MAX_TRIES = 3

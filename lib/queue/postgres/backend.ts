@@ -3,15 +3,15 @@ import type { ClientConfig } from 'pg'
 import type { Logger } from '../../../types/core'
 import { quote } from '../../support/validate'
 import { Backend, type WorkerConnections } from '../bullmq/backend'
-import type { Producer } from '../bullmq/producer'
 import { loadPg } from '../bullmq/peers'
+import type { Producer } from '../bullmq/producer'
 import { toClientConfig } from './config'
 import { Database } from './database'
-import { PostgresWorkerConnections } from './worker-connections'
 import { Pool } from './pool'
 import { PostgresProducer } from './producer'
 import { withRemedy } from './remedies'
 import { SCHEMA } from './schema'
+import { PostgresWorkerConnections } from './worker-connections'
 
 /** Has the one pool that a queue's producer and worker share, and adds remedies to the server's errors. */
 export class PostgresBackend extends Backend {

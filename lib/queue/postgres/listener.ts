@@ -118,8 +118,7 @@ export class Listener extends EventEmitter {
   }
 
   #keepPolling (): void {
-    if (this.#isClosed) return
-    this.#pollTimer ??= setTimeout(() => this.#poll(), POLL_INTERVAL)
+    if (!this.#isClosed) this.#pollTimer ??= setTimeout(() => this.#poll(), POLL_INTERVAL)
   }
 
   async #poll (): Promise<void> {

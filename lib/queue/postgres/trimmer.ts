@@ -80,9 +80,9 @@ export class Trimmer {
   async #trim (): Promise<void> {
     do {
       this.#nextTrimAt = Date.now() + TRIM_INTERVAL
-      const cutoffByAge = Math.floor(Date.now() - this.#maxAge)
-      const cutoffByCount = this.#mayHaveTooMany ? await this.#findCutoffByCount() : 0
-      await this.#deleteFinishedBefore(Math.max(cutoffByAge, cutoffByCount))
+      let cutoff = Math.max(Math.floor(Date.now() - this.#maxAge), 0)
+      if (this.#mayHaveTooMany) cutoff = Math.max(cutoff, await this.#findCutoffByCount())
+      await this.#deleteFinishedBefore(cutoff)
     } while (this.#mayHaveTooMany)
   }
 
@@ -94,9 +94,10 @@ export class Trimmer {
   }
 
   async #deleteFinishedBefore (cutoff: number): Promise<void> {
-    while (true) {
+    let mayHaveMore = true
+    while (mayHaveMore) {
       const { rowCount } = await this.#query(DELETE_BATCH, [this.#backend.queueName, this.#state, cutoff])
-      if (rowCount !== DELETE_BATCH_SIZE) return
+      mayHaveMore = rowCount === DELETE_BATCH_SIZE
     }
   }
 }

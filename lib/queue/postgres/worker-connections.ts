@@ -23,7 +23,7 @@ export class PostgresWorkerConnections implements WorkerConnections {
   readonly #database: Database
   readonly #listener: Listener
   readonly #trimmers = new Map<FinishedState, Trimmer>()
-  #hasSentProbe = false
+  #hangSymptom: string | undefined
 
   constructor (
     backend: Backend,
@@ -52,15 +52,16 @@ export class PostgresWorkerConnections implements WorkerConnections {
   }
 
   get hangSymptom (): string | undefined {
-    return this.#hasSentProbe ? 'delivered no notification' : undefined
+    return this.#hangSymptom
   }
 
   async check (): Promise<void> {
-    this.#hasSentProbe = false
+    this.#hangSymptom = undefined
     const { rows: [server] } = await this.#query(READ_ONLY_SETTING)
     if (server.read_only === 'on') throw new Error('the server is read-only, as a standby is')
 
-    await this.#listener.check(() => { this.#hasSentProbe = true })
+    const onProbeSent = (): void => { this.#hangSymptom = 'delivered no notification' }
+    await this.#listener.check(onProbeSent)
     for (const trimmer of this.#trimmers.values()) trimmer.trimIfDue()
   }
 

@@ -3,14 +3,14 @@ import type { RedisOptions } from 'ioredis'
 import type { Logger } from '../../../types/core'
 import { noop } from '../../support/async'
 import { Backend, type WorkerConnections } from '../bullmq/backend'
-import type { Producer } from '../bullmq/producer'
 import { onDeadline } from '../bullmq/deadline'
 import { limits } from '../bullmq/limits'
 import { loadIoredis } from '../bullmq/peers'
+import type { Producer } from '../bullmq/producer'
 import { dropConnection, isCluster, isReadOnlyError, isReady, type RedisClient } from './client'
-import { RedisWorkerConnections } from './worker-connections'
 import { askSafely, createClient, givenOptions, type Purpose, type RedisTarget } from './options'
 import { RedisProducer } from './producer'
+import { RedisWorkerConnections } from './worker-connections'
 
 /** What ioredis takes from `reconnectOnError` to reconnect and then send the command again. */
 const RECONNECT_AND_RESEND = 2

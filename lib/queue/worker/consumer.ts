@@ -31,7 +31,7 @@ export class Consumer {
     this.#processor = processor
     this.#Worker = defineGuardedWorker(backend)
     backend.judgeRecoveryBy(() => this.isHealthy)
-    this.#createWorker()
+    this.#openWorker()
   }
 
   /** Until this call it only connects, and takes no job. */
@@ -60,7 +60,7 @@ export class Consumer {
   }
 
   /** Makes a worker with new connections. `lastFailure` is why the previous one could not start. */
-  #createWorker (lastFailure?: Error): void {
+  #openWorker (lastFailure?: Error): void {
     const backend = this.#backend
     const processor = this.#processor
     const onTrouble = (error: Error): void => this.#supervisor?.onFailure(error)
@@ -109,7 +109,7 @@ export class Consumer {
       await this.#discardWorker()
       await pauseBeforeRetry()
       if (this.#isStopped) return
-      this.#createWorker(failure)
+      this.#openWorker(failure)
     }
   }
 
