@@ -3,8 +3,9 @@ import type { Job } from '../jobs/job'
 import { fromJson } from '../jobs/json'
 import type { Store } from '../jobs/store'
 
-/** Only notes the jobs. It counts as durable, so that they are listed by the time `inject` resolves. */
+/** The store of the option `fake`, which only lists the jobs for `app.dispatchedJobs()`. */
 export class FakeStore implements Store {
+  /** A durable store gets the jobs before the response, so they are listed by the time `inject` resolves. */
   readonly isDurable = true
   readonly #jobs: Job[] = []
 
@@ -12,11 +13,20 @@ export class FakeStore implements Store {
     this.#jobs.push(job)
   }
 
-  readonly addThrough = this.add
+  /** The transaction is never called, so a test needs no database. */
+  addThrough (job: Job): Promise<void> {
+    return this.add(job)
+  }
+
+  dispatched (): DispatchedJob[] {
+    return this.#jobs.map(({ id, name, json, options }) => ({ id, name, payload: fromJson(json), options }))
+  }
+
+  // To `app.getJob` and `app.deferQueue`, the queue is always empty.
 
   async get (): Promise<undefined> {}
 
-  readonly inspect = this.get
+  async inspect (): Promise<undefined> {}
 
   async count (): Promise<Record<JobState, number>> {
     return { waiting: 0, running: 0, completed: 0, failed: 0 }
@@ -30,13 +40,13 @@ export class FakeStore implements Store {
     return false
   }
 
-  readonly cancel = this.retry
+  async cancel (): Promise<boolean> {
+    return false
+  }
 
-  readonly remove = this.retry
+  async remove (): Promise<boolean> {
+    return false
+  }
 
   async close (): Promise<void> {}
-
-  dispatched (): DispatchedJob[] {
-    return this.#jobs.map(({ id, name, json, options }) => ({ id, name, payload: fromJson(json), options }))
-  }
 }

@@ -2,19 +2,21 @@ import type { JobRecord } from '../../../types/queue'
 import type { Job } from '../jobs/job'
 import { retention } from '../jobs/store'
 
-/** Its result is still JSON. */
-export type Finished = JobRecord<string, string> & { state: 'completed' | 'failed' }
+/** The record of a job in this process. Its result is still JSON, so that each reader gets a copy of its own. */
+export type LocalRecord = JobRecord<string, string>
 
-export interface Entry {
+export type FinishedRecord = LocalRecord & { state: 'completed' | 'failed' }
+
+interface Entry {
   readonly job: Job
-  readonly record: Finished
-  /** That of the last failure, with its causes. */
+  readonly record: FinishedRecord
+  /** The stack of the last failure, with its causes. */
   readonly stack: string | undefined
-  /** As `Date.now()` counts. */
+  /** On the clock of `Date.now()`. */
   readonly finishedAt: number
-  /** Grows with each dispatch and each finish. */
+  /** A job that finished later has a higher one. */
   readonly order: number
-  /** Dispatches a failed job again. */
+  /** Adds the job to its store again. Only a failed job has it. */
   readonly retry: (() => Promise<unknown>) | undefined
 }
 
@@ -31,6 +33,7 @@ export class History {
     kept.delete(oldest!)
   }
 
+  /** A job that is too old is removed when it is looked for, so that no timer is needed. */
   get (id: string): Entry | undefined {
     const entry = this.#kept.completed.get(id) ?? this.#kept.failed.get(id)
     if (entry === undefined) return undefined

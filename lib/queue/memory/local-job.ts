@@ -1,27 +1,225 @@
 import { AsyncResource } from 'node:async_hooks'
 import type { AnyRequest } from '../../../types/core'
-import type { JobDefinition, JobHandler, JobRecord } from '../../../types/queue'
+import type { JobHandler } from '../../../types/queue'
 import { functionName, type Loss, type Scheduler, type Unfinished } from '../../add-on'
 import { MAX_DELAY } from '../../support/async'
 import { Abandoned } from '../../support/errors'
 import type { ListNode } from '../../support/list'
 import { Attempt, logRetry, type KeptResult } from '../jobs/attempt'
+import type { Definition } from '../jobs/definitions'
+import { describeJob } from '../jobs/describe'
 import { describeFailure, isUnrecoverable } from '../jobs/failure'
 import type { Job } from '../jobs/job'
 import { fromJson } from '../jobs/json'
-import { describeJob } from '../jobs/describe'
 import { MAX_WAIT } from '../jobs/options'
-import type { Finished } from './history'
 import type { Origin } from '../jobs/store'
+import type { FinishedRecord, LocalRecord } from './history'
 
-export interface LocalJobOwner {
+/**
+ * - `waiting`: it waits for its delay, its backoff, an earlier job with its debounce key, or a slot.
+ * - `running`: an attempt is under way.
+ * - `ended`: it has completed, has failed for good, or was skipped.
+ */
+type LocalJobState = 'waiting' | 'running' | 'ended'
+
+/** A job that is skipped leaves no record. */
+export type Ending = FinishedRecord | { readonly state: 'skipped' }
+
+interface LocalJobOptions {
+  readonly job: Job
+  readonly definition: Definition
+  readonly origin: Origin
+  readonly order: number
   readonly scheduler: Scheduler
   /** An async context that belongs to no request. */
-  readonly context: AsyncResource
-  /** The job asks for a slot, in which the owner calls `attempt`. */
-  onDue (local: LocalJob): void
-  /** A job that was cancelled or replaced leaves no record. */
-  onEnded (local: LocalJob, record: Finished | undefined): void
+  readonly detachedContext: AsyncResource
+  /** Ends the request's wait for this job. */
+  readonly releaseRequest: () => void
+  /** Asks for a slot, in which `runAttempt` is to be called. */
+  readonly onDue: (local: LocalJob) => void
+  readonly onEnded: (local: LocalJob, ending: Ending) => void
+}
+
+/** One job in this process, from its delay through its attempts to its end. */
+export class LocalJob implements Unfinished {
+  readonly job: Job
+  /** A job that was added later has a higher one. */
+  readonly order: number
+
+  readonly #handler: JobHandler
+  readonly #timeout: number
+  readonly #scheduler: Scheduler
+  readonly #tracked: ListNode<Unfinished>
+  readonly #detachedContext: AsyncResource
+  readonly #onDue: LocalJobOptions['onDue']
+  readonly #onEnded: LocalJobOptions['onEnded']
+
+  #state: LocalJobState = 'waiting'
+  #attemptsBegun = 0
+  #dueAt = 0
+  #timer: NodeJS.Timeout | undefined
+  #lastError: string | undefined
+  #lastStack: string | undefined
+
+  // These refer to the job's request, until `#leaveRequest`.
+  #origin: Origin
+  #asyncContext = new AsyncResource('fastify-defer')
+  #releaseRequest: (() => void) | undefined
+  #attempt: Attempt | undefined
+
+  constructor (options: LocalJobOptions) {
+    const { job, definition, origin, scheduler } = options
+    this.job = job
+    this.order = options.order
+    this.#handler = definition.handler
+    this.#timeout = job.options.timeout ?? definition.timeout ?? origin.settings.timeout!
+    this.#scheduler = scheduler
+    this.#detachedContext = options.detachedContext
+    this.#onDue = options.onDue
+    this.#onEnded = options.onEnded
+    this.#origin = origin
+    this.#releaseRequest = options.releaseRequest
+    this.#tracked = scheduler.track(this)
+  }
+
+  get state (): LocalJobState {
+    return this.#state
+  }
+
+  /** When its current wait ends, or its last one did. */
+  get dueAt (): number {
+    return this.#dueAt
+  }
+
+  get origin (): Origin {
+    return this.#origin
+  }
+
+  /** The stack of the last failure, with its causes. */
+  get stack (): string | undefined {
+    return this.#lastStack
+  }
+
+  /** Its record while it is unfinished. */
+  get record (): LocalRecord {
+    const { id, name } = this.job
+    const state = this.#state === 'running' ? 'running' : 'waiting'
+    return { id, name, state, attempts: this.#attemptsBegun, result: undefined, error: this.#lastError }
+  }
+
+  // Waiting
+
+  /** Has the job come due after `ms`, unless the app will have closed by then. */
+  wait (ms: number): void {
+    this.#state = 'waiting'
+    this.#dueAt = Date.now() + ms
+    if (this.#scheduler.isTooLate(this.#dueAt)) return this.abandon()
+    if (ms === 0) return this.#onDue(this)
+
+    // A serverless host would freeze the job with the process, so there the request stays pending for a short wait.
+    const { settings, isServerless } = this.#origin
+    const longestWait = settings.timeout || Infinity
+    const staysWithRequest = isServerless === true && ms <= longestWait
+    if (!staysWithRequest) this.#leaveRequest()
+    this.#asyncContext.runInAsyncScope(this.#sleep, this, ms)
+  }
+
+  /** A wait that is too long for one timer takes several. */
+  #sleep (ms: number): void {
+    this.#timer = ms > MAX_DELAY
+      ? setTimeout(() => this.#sleep(ms - MAX_DELAY), MAX_DELAY)
+      : setTimeout(() => this.#onDue(this), ms)
+  }
+
+  /** Lets the request finish, and drops every reference that would keep it in memory. */
+  #leaveRequest (): void {
+    this.#origin = withWeakRequest(this.#origin)
+    this.#asyncContext = this.#detachedContext
+    this.#releaseRequest?.()
+    this.#releaseRequest = undefined
+    this.#attempt = undefined
+  }
+
+  // Running
+
+  /** Resolves when the attempt no longer needs its slot. */
+  runAttempt (): Promise<void> {
+    this.#state = 'running'
+    this.#attemptsBegun++
+    const { id, name, json, maxResultBytes } = this.job
+    return this.#asyncContext.runInAsyncScope(() => {
+      this.#attempt = new Attempt({
+        handler: this.#handler,
+        name,
+        id,
+        payload: fromJson(json),
+        attempt: this.#attemptsBegun,
+        maxResultBytes,
+        origin: this.#origin,
+        timeout: this.#timeout
+      })
+      return this.#attempt.result.then(
+        (kept) => this.#onAttemptCompleted(kept),
+        (error) => this.#onAttemptFailed(error)
+      )
+    })
+  }
+
+  #onAttemptCompleted (kept: KeptResult | undefined): void {
+    // A shutdown has abandoned the job meanwhile.
+    if (this.#state === 'ended') return
+    this.#scheduler.stats.completed++
+    this.#lastError = kept?.error ?? this.#lastError
+    this.#end({ ...this.record, state: 'completed', result: kept?.json })
+  }
+
+  #onAttemptFailed (error: unknown): void {
+    if (this.#state === 'ended') return
+    const { job } = this
+    const attempt = this.#attemptsBegun
+    const wasLast = attempt === job.attempts || isUnrecoverable(error)
+    if (wasLast) return this.#failForGood('failed', error)
+
+    this.#noteFailure(error)
+    logRetry(this.#origin, error, { job: job.name, jobId: job.id }, attempt)
+    this.wait(backoffAfter(attempt, job))
+  }
+
+  #noteFailure (error: unknown): void {
+    const { reason, stack } = describeFailure(error)
+    this.#lastError = reason
+    this.#lastStack = stack
+  }
+
+  // Ending
+
+  /** Called when a shutdown gives up on the job. */
+  abandon (): void {
+    const reason = new Abandoned()
+    this.#failForGood('abandoned', reason)
+    this.#attempt?.abandon(reason)
+  }
+
+  /** Ends a job that is cancelled, or that a later job with its debounce key has replaced. */
+  skip (): void {
+    this.#scheduler.stats.skipped++
+    this.#end({ state: 'skipped' })
+  }
+
+  #failForGood (loss: Loss, error: unknown): void {
+    this.#noteFailure(error)
+    const description = describeJob(this.job, this.#attemptsBegun, { function: functionName(this.#handler) })
+    this.#scheduler.lose(loss, error, description, this.#origin, this.#origin.settings.onError)
+    this.#end({ ...this.record, state: 'failed' })
+  }
+
+  #end (ending: Ending): void {
+    this.#state = 'ended'
+    clearTimeout(this.#timer)
+    this.#onEnded(this, ending)
+    this.#releaseRequest?.()
+    this.#scheduler.untrack(this.#tracked)
+  }
 }
 
 /** The wait after a failed attempt, by the formula that BullMQ uses. */
@@ -41,158 +239,5 @@ function withWeakRequest ({ request, ...rest }: Origin): Origin {
     get request () {
       return reference.deref() ?? summary
     }
-  }
-}
-
-/** One job in this process, from its delay through its attempts to its end. */
-export class LocalJob implements Unfinished {
-  readonly job: Job
-  state: 'waiting' | 'running' | 'ended' = 'waiting'
-  /** The number of attempts that have begun. */
-  attempts = 0
-  /** The reason for the last failure. */
-  error: string | undefined
-  /** The stack of the last failure, with its causes. */
-  stack: string | undefined
-  dueAt = 0
-  /** Grows with each dispatch. */
-  readonly order: number
-  origin: Origin
-
-  readonly #handler: JobHandler
-  readonly #timeout: number
-  readonly #owner: LocalJobOwner
-  readonly #link: ListNode<Unfinished>
-  /** The async context of its attempts. It is the request's until the job has to wait. */
-  #context = new AsyncResource('fastify-defer')
-  /** Ends the request's wait for this job. */
-  #releaseRequest: (() => void) | undefined
-  #timer: NodeJS.Timeout | undefined
-  #attempt: Attempt | undefined
-
-  constructor (
-    job: Job,
-    definition: JobDefinition & { handler: JobHandler },
-    origin: Origin,
-    owner: LocalJobOwner,
-    order: number,
-    releaseRequest: () => void
-  ) {
-    this.job = job
-    this.order = order
-    this.#handler = definition.handler
-    this.#timeout = job.options.timeout ?? definition.timeout ?? origin.settings.timeout!
-    this.origin = origin
-    this.#owner = owner
-    this.#releaseRequest = releaseRequest
-    this.#link = owner.scheduler.track(this)
-  }
-
-  get record (): JobRecord<string, string> {
-    const { id, name } = this.job
-    const state = this.state === 'running' ? 'running' : 'waiting'
-    return { id, name, state, attempts: this.attempts, result: undefined, error: this.error }
-  }
-
-  /** Has the job come due after `ms`, unless the app will have closed by then. */
-  wait (ms: number): void {
-    this.state = 'waiting'
-    this.dueAt = Date.now() + ms
-    if (this.#owner.scheduler.isTooLate(this.dueAt)) return this.abandon()
-    if (ms === 0) return this.#owner.onDue(this)
-
-    // A serverless host would freeze the job with the process, so there a short wait is still the request's.
-    const longestWait = this.origin.settings.timeout || Infinity
-    const staysWithRequest = this.origin.isServerless === true && ms <= longestWait
-    if (!staysWithRequest) this.#leaveRequest()
-    this.#context.runInAsyncScope(this.#sleep, this, ms)
-  }
-
-  /** Runs one attempt. Resolves when its slot is free again. */
-  attempt (): Promise<void> {
-    this.state = 'running'
-    this.attempts++
-    const { id, name, json, maxResultBytes } = this.job
-    return this.#context.runInAsyncScope(() => {
-      this.#attempt = new Attempt({
-        handler: this.#handler,
-        name,
-        id,
-        payload: fromJson(json),
-        attempt: this.attempts,
-        maxResultBytes,
-        origin: this.origin,
-        timeout: this.#timeout
-      })
-      return this.#attempt.result.then((kept) => this.#complete(kept), (error) => this.#onFailed(error))
-    })
-  }
-
-  /** Called when a shutdown gives up on the job. */
-  abandon (): void {
-    const reason = new Abandoned()
-    this.#lose('abandoned', reason)
-    this.#attempt?.abandon(reason)
-  }
-
-  /** Ends a job that is cancelled, or whose place a later job has taken. */
-  skip (): void {
-    this.#owner.scheduler.stats.skipped++
-    this.#end(undefined)
-  }
-
-  /** A wait that is too long for one timer takes several. */
-  #sleep (ms: number): void {
-    this.#timer = ms > MAX_DELAY
-      ? setTimeout(() => this.#sleep(ms - MAX_DELAY), MAX_DELAY)
-      : setTimeout(() => this.#owner.onDue(this), ms)
-  }
-
-  /** Lets the request finish, and drops every reference that would keep it in memory. */
-  #leaveRequest (): void {
-    this.origin = withWeakRequest(this.origin)
-    this.#context = this.#owner.context
-    this.#releaseRequest?.()
-    this.#releaseRequest = undefined
-    this.#attempt = undefined
-  }
-
-  #complete (kept: KeptResult | undefined): void {
-    if (this.state === 'ended') return
-    this.#owner.scheduler.stats.completed++
-    this.error = kept?.error ?? this.error
-    this.#end('completed', kept?.json)
-  }
-
-  #onFailed (error: unknown): void {
-    if (this.state === 'ended') return
-    const { job, attempts } = this
-    const wasLast = attempts === job.attempts || isUnrecoverable(error)
-    if (wasLast) return this.#lose('failed', error)
-    this.#noteFailure(error)
-    logRetry(this.origin, error, { job: job.name, jobId: job.id }, attempts)
-    this.wait(backoffAfter(attempts, job))
-  }
-
-  #noteFailure (error: unknown): void {
-    const { reason, stack } = describeFailure(error)
-    this.error = reason
-    this.stack = stack
-  }
-
-  #lose (loss: Loss, error: unknown): void {
-    this.#noteFailure(error)
-    const label = describeJob(this.job, this.attempts, { function: functionName(this.#handler) })
-    this.#owner.scheduler.lose(loss, error, label, this.origin, this.origin.settings.onError)
-    this.#end('failed')
-  }
-
-  #end (state: Finished['state'] | undefined, result?: string): void {
-    this.state = 'ended'
-    clearTimeout(this.#timer)
-    const record = state === undefined ? undefined : { ...this.record, state, result }
-    this.#owner.onEnded(this, record)
-    this.#releaseRequest?.()
-    this.#owner.scheduler.untrack(this.#link)
   }
 }

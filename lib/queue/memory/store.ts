@@ -1,73 +1,77 @@
 import { AsyncResource } from 'node:async_hooks'
 import type { InspectedJob, JobRecord, JobState } from '../../../types/queue'
-import type { Scheduler } from '../../add-on'
+import type { Loss, Scheduler } from '../../add-on'
 import { Abandoned } from '../../support/errors'
-import { List } from '../../support/list'
+import { definitionOf, type Definitions } from '../jobs/definitions'
+import { describeJob } from '../jobs/describe'
 import { TooManyWaiting } from '../jobs/errors'
 import { toInspectedJob } from '../jobs/inspection'
 import type { Job } from '../jobs/job'
 import { fromJson } from '../jobs/json'
-import { describeJob } from '../jobs/describe'
-import { definitionOf, type Definitions } from '../jobs/definitions'
-import { Debouncer } from './debouncer'
-import { History, type Finished } from './history'
-import { LocalJob, type LocalJobOwner } from './local-job'
 import type { Origin, Page, Store } from '../jobs/store'
+import { Debouncer } from './debouncer'
+import { DueJobs } from './due-jobs'
+import { History, type FinishedRecord, type LocalRecord } from './history'
+import { LocalJob, type Ending } from './local-job'
 import { UpcomingJobs } from './upcoming'
 
-const withResult = (record: JobRecord<string, string>): JobRecord => ({ ...record, result: fromJson(record.result) })
-
-/** Runs jobs in the app's own slots, and does for them what BullMQ does for stored ones. */
-export class InProcessStore implements Store, LocalJobOwner {
+/**
+ * Keeps jobs in memory and runs them in the app's own slots. It does for them what BullMQ does for stored ones.
+ *
+ * 1. A job of a request or command waits in `upcoming` for its turn among the callbacks.
+ * 2. `add` makes it a `LocalJob`, which waits out its delay.
+ * 3. It comes due, and waits for a slot.
+ * 4. It runs one attempt in that slot. After a failed attempt it backs off, and comes due again.
+ * 5. It ends, and the history keeps its record.
+ */
+export class InProcessStore implements Store {
   readonly isDurable = false
-  readonly scheduler: Scheduler
-  readonly context = new AsyncResource('fastify-defer')
   readonly upcoming: UpcomingJobs
+
   readonly #definitions: Definitions
+  readonly #scheduler: Scheduler
   readonly #maxWaiting: number
+  /** The async context of the plugin's registration, which belongs to no request. */
+  readonly #detachedContext = new AsyncResource('fastify-defer')
+
   readonly #unfinished = new Map<string, LocalJob>()
-  readonly #history = new History()
+  readonly #due = new DueJobs()
   readonly #debouncer = new Debouncer()
-  /** By priority, the jobs that wait only for a slot. */
-  readonly #due = new Map<number, List<LocalJob>>()
-  #running = 0
-  #order = 0
+  readonly #history = new History()
+  #runningCount = 0
+  /** It grows whenever a job is added or finishes, and `list` sorts by it. */
+  #lastOrder = 0
 
   constructor (definitions: Definitions, scheduler: Scheduler, maxWaiting: number) {
     this.#definitions = definitions
-    this.scheduler = scheduler
+    this.#scheduler = scheduler
     this.#maxWaiting = maxWaiting
-    this.upcoming = new UpcomingJobs(this, maxWaiting)
+    this.upcoming = new UpcomingJobs((job, origin) => this.add(job, origin), maxWaiting)
   }
 
-  /** A request stays pending until its job has ended or begins to wait. */
+  // Adding a job
+
+  /** For a request, it resolves when the job has ended or begins to wait, so that the request stays pending. */
   async add (job: Job, origin: Origin): Promise<void> {
-    const { id, name } = job
-    if (this.keeps(id)) {
-      this.scheduler.stats.skipped++
+    if (this.keeps(job.id)) {
+      this.#scheduler.stats.skipped++
       return
     }
     this.#debouncer.makeRoomFor(job)
 
-    const closed = this.scheduler.isClosed
-    if (closed || this.#unfinished.size - this.#running >= this.#maxWaiting) {
-      const error = closed ? new Abandoned() : new TooManyWaiting(this.#maxWaiting)
-      this.scheduler.lose(closed ? 'abandoned' : 'dropped', error, describeJob(job), origin, origin.settings.onError)
-      throw error
-    }
+    if (this.#scheduler.isClosed) this.#refuse(job, origin, 'abandoned', new Abandoned())
+    const isFull = this.#unfinished.size - this.#runningCount >= this.#maxWaiting
+    if (isFull) this.#refuse(job, origin, 'dropped', new TooManyWaiting(this.#maxWaiting))
 
     await new Promise<void>((resolve) => {
-      const local = new LocalJob(job, definitionOf(this.#definitions, name), origin, this, ++this.#order, resolve)
-      this.#unfinished.set(id, local)
-      this.#debouncer.add(local)
-      local.wait(job.delay)
+      this.#accept(job, origin, resolve)
       if (origin.isRequest !== true) resolve()
     })
   }
 
   /** Like `add`, for a job that must not run inside its caller's request or transaction. */
   addDetached (job: Job, origin: Origin): Promise<void> {
-    return this.context.runInAsyncScope(() => this.add(job, origin))
+    return this.#detachedContext.runInAsyncScope(() => this.add(job, origin))
   }
 
   /** While a job is kept, finished or not, another with its id is dropped. */
@@ -75,9 +79,76 @@ export class InProcessStore implements Store, LocalJobOwner {
     return this.#unfinished.has(id) || this.#history.get(id) !== undefined
   }
 
+  #refuse (job: Job, origin: Origin, loss: Loss, error: Error): never {
+    this.#scheduler.lose(loss, error, describeJob(job), origin, origin.settings.onError)
+    throw error
+  }
+
+  #accept (job: Job, origin: Origin, releaseRequest: () => void): void {
+    this.#lastOrder++
+    const local = new LocalJob({
+      job,
+      definition: definitionOf(this.#definitions, job.name),
+      origin,
+      order: this.#lastOrder,
+      scheduler: this.#scheduler,
+      detachedContext: this.#detachedContext,
+      releaseRequest,
+      onDue: this.#onDue,
+      onEnded: this.#onEnded
+    })
+    this.#unfinished.set(job.id, local)
+    this.#debouncer.add(local)
+    local.wait(job.delay)
+  }
+
+  // Running it
+
+  readonly #onDue = (local: LocalJob): void => {
+    const mustWait = this.#debouncer.waitForEarlierJob(local)
+    if (mustWait) return
+    this.#due.add(local)
+    this.#scheduler.requestSlot(this.#runMostUrgent)
+  }
+
+  /** Each job that comes due asks for one slot, but the slot goes to the most urgent job. */
+  readonly #runMostUrgent = (): void => {
+    const local = this.#due.takeMostUrgent()
+    // It may have been cancelled, replaced or abandoned while it waited for the slot.
+    const shouldRun = local.state !== 'ended' && this.#debouncer.claimTurn(local)
+    if (!shouldRun) return this.#scheduler.releaseSlot()
+
+    this.#runningCount++
+    local.runAttempt().finally(() => {
+      this.#runningCount--
+      const next = this.#debouncer.takeNext(local)
+      if (next !== undefined) this.#onDue(next)
+      this.#scheduler.releaseSlot()
+    })
+  }
+
+  readonly #onEnded = (local: LocalJob, ending: Ending): void => {
+    this.#unfinished.delete(local.job.id)
+    if (ending.state !== 'skipped') this.#addToHistory(local, ending)
+    this.#debouncer.onEnded(local, ending)
+  }
+
+  #addToHistory ({ job, origin, stack }: LocalJob, record: FinishedRecord): void {
+    const retry = record.state === 'failed' ? this.#createRetry(job, origin) : undefined
+    this.#lastOrder++
+    this.#history.add({ job, record, stack, finishedAt: Date.now(), order: this.#lastOrder, retry })
+  }
+
+  /** The function is kept for as long as the failed job, and so must not refer to the job's request. */
+  #createRetry (job: Job, { log, scope, reqId, settings }: Origin): () => Promise<unknown> {
+    return () => this.addDetached({ ...job, delay: 0 }, { log, scope, reqId, settings })
+  }
+
+  // `app.getJob` and `app.deferQueue`
+
   async get (id: string): Promise<JobRecord | undefined> {
-    const record = this.#unfinished.get(id)?.record ?? this.#history.get(id)?.record
-    return record === undefined ? this.upcoming.get(id) : withResult(record)
+    const kept = this.#unfinished.get(id) ?? this.#history.get(id)
+    return kept === undefined ? this.upcoming.get(id) : withParsedResult(kept.record)
   }
 
   async inspect (id: string): Promise<InspectedJob | undefined> {
@@ -86,7 +157,7 @@ export class InProcessStore implements Store, LocalJobOwner {
     const kept = unfinished ?? finished
     if (kept === undefined) return this.upcoming.inspect(id)
 
-    return toInspectedJob(withResult(kept.record), {
+    return toInspectedJob(withParsedResult(kept.record), {
       payload: fromJson(kept.job.json),
       stack: kept.stack,
       dispatchedAt: kept.job.dispatchedAt,
@@ -97,21 +168,23 @@ export class InProcessStore implements Store, LocalJobOwner {
 
   async count (): Promise<Record<JobState, number>> {
     const counts = { waiting: 0, running: 0, completed: 0, failed: 0 }
-    for (const { record } of this.#all()) counts[record.state]++
+    for (const { record } of this.#allKept()) counts[record.state]++
     return counts
   }
 
   async list ({ states, limit, offset }: Page): Promise<JobRecord[]> {
-    const matching = this.#all().filter(({ record }) => states.includes(record.state))
+    const matching = this.#allKept().filter(({ record }) => states.includes(record.state))
     const newestFirst = matching.sort((a, b) => b.order - a.order)
-    return newestFirst.slice(offset, offset + limit).map(({ record }) => withResult(record))
+    return newestFirst.slice(offset, offset + limit).map(({ record }) => withParsedResult(record))
   }
 
   async retry (id: string): Promise<boolean> {
     const failed = this.#history.get(id)
     if (failed?.retry === undefined) return false
+
     this.#history.remove(id)
-    await this.context.runInAsyncScope(failed.retry).catch((error) => {
+    await failed.retry().catch((error) => {
+      // The store has refused the job, which stays failed so that it can be retried later.
       this.#history.add(failed)
       throw error
     })
@@ -133,51 +206,11 @@ export class InProcessStore implements Store, LocalJobOwner {
   /** The app's shutdown has waited for the jobs already. */
   async close (): Promise<void> {}
 
-  onDue (local: LocalJob): void {
-    if (this.#debouncer.holdBack(local)) return
-    const { priority } = local.job
-    if (!this.#due.has(priority)) this.#due.set(priority, new List())
-    this.#due.get(priority)!.push(local)
-    this.scheduler.requestSlot(() => this.start())
-  }
-
-  /** Each job that comes due asks for one slot, which goes to the most urgent. */
-  start (): void {
-    let priority = Infinity
-    for (const candidate of this.#due.keys()) priority = Math.min(priority, candidate)
-    const list = this.#due.get(priority)!
-    const link = list.first!
-    list.remove(link)
-    if (list.first === undefined) this.#due.delete(priority)
-    const local = link.value
-    if (local.state === 'ended' || !this.#debouncer.claimTurn(local)) return this.scheduler.releaseSlot()
-
-    this.#running++
-    local.attempt().finally(() => {
-      this.#running--
-      const held = this.#debouncer.takeHeld(local)
-      if (held !== undefined) this.onDue(held)
-      this.scheduler.releaseSlot()
-    })
-  }
-
-  onEnded (local: LocalJob, record: Finished | undefined): void {
-    this.#unfinished.delete(local.job.id)
-    if (record !== undefined) this.#keepFinished(local, record)
-    this.#debouncer.onEnded(local, record?.state === 'failed')
-  }
-
-  #keepFinished ({ job, origin, stack }: LocalJob, record: Finished): void {
-    const retry = record.state === 'failed' ? this.#retryOf(job, origin) : undefined
-    this.#history.add({ job, record, stack, finishedAt: Date.now(), order: ++this.#order, retry })
-  }
-
-  /** It keeps the job, and nothing of its request. */
-  #retryOf (job: Job, { log, scope, reqId, settings }: Origin): () => Promise<unknown> {
-    return () => this.add({ ...job, delay: 0 }, { log, scope, reqId, settings })
-  }
-
-  #all (): Array<{ record: JobRecord<string, string>, order: number }> {
+  #allKept (): Array<{ record: LocalRecord, order: number }> {
     return [...this.#unfinished.values(), ...this.#history.all()]
   }
+}
+
+function withParsedResult (record: LocalRecord): JobRecord {
+  return { ...record, result: fromJson(record.result) }
 }

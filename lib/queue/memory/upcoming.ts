@@ -1,22 +1,23 @@
 import type { InspectedJob, JobRecord } from '../../../types/queue'
 import type { DeferredCallback, Runner } from '../../add-on'
 import { noop } from '../../support/async'
+import { describeJob } from '../jobs/describe'
 import { TooManyWaiting } from '../jobs/errors'
 import { toInspectedJob } from '../jobs/inspection'
 import type { Job } from '../jobs/job'
 import { fromJson } from '../jobs/json'
-import { describeJob } from '../jobs/describe'
 import { createPlaceholder, handOver } from '../jobs/placeholder'
 import type { Origin, Store } from '../jobs/store'
 
 /**
- * A job past `maxWaiting` is dropped and reported when its turn comes. In a loop that never ends, no turn ever comes.
- * So `dispatch` throws once a single request or command is this many jobs past the limit.
+ * A job past `maxWaiting` is dropped and reported when its turn comes. But a handler that dispatches in an endless loop
+ * would fill the memory first. So `dispatch` throws once one request or command is this many jobs past the limit.
  */
 const RUNAWAY_MARGIN = 1_000
 
 interface Upcoming {
   readonly job: Job
+  readonly origin: Origin
   readonly runner: Runner
   readonly placeholder: DeferredCallback
 }
@@ -30,44 +31,45 @@ function recordOfUpcoming ({ id, name }: Job): JobRecord {
  * A client may be asking after them already, so they can be found and cancelled by id.
  */
 export class UpcomingJobs {
-  readonly #store: Store
+  readonly #addToStore: Store['add']
   readonly #maxWaiting: number
+  /** Several jobs can have one id here. The store drops the duplicates when their turn comes. */
   readonly #byId = new Map<string, Set<Upcoming>>()
   readonly #countByRunner = new WeakMap<Runner, number>()
 
-  constructor (store: Store, maxWaiting: number) {
-    this.#store = store
+  constructor (addToStore: Store['add'], maxWaiting: number) {
+    this.#addToStore = addToStore
     this.#maxWaiting = maxWaiting
   }
 
-  /** Returns the callback that holds the job's place. It does not count against `maxCallbacks`. */
+  /** Returns the callback that keeps the job's place. It does not count against `maxCallbacks`. */
   add (runner: Runner, job: Job, origin: Origin): DeferredCallback {
     const limit = Math.max(this.#maxWaiting + RUNAWAY_MARGIN, runner.settings.maxCallbacks)
     if (this.#countOf(runner) >= limit) throw new TooManyWaiting(this.#maxWaiting)
 
-    const placeholder = createPlaceholder(job, () => this.#store.add(job, origin))
-    this.#follow({ job, runner, placeholder }, origin)
+    const placeholder = createPlaceholder(job, () => this.#addToStore(job, origin))
+    this.#track({ job, origin, runner, placeholder })
     runner.addUncounted(placeholder)
     return placeholder
   }
 
-  /** Takes a job that could not be stored. Its placeholder waits again, and so the same rule still decides over it. */
+  /** Takes a job that could not be stored. Its placeholder waits again, so the outcome still has its say. */
   takeOver (runner: Runner, job: Job, origin: Origin, placeholder: DeferredCallback): void {
-    this.#follow({ job, runner, placeholder }, origin)
+    this.#track({ job, origin, runner, placeholder })
     runner.putBack(placeholder)
   }
 
   has (id: string): boolean {
-    return this.#thatWouldRun(id).length > 0
+    return this.#find(id).length > 0
   }
 
   get (id: string): JobRecord | undefined {
-    const [upcoming] = this.#thatWouldRun(id)
+    const [upcoming] = this.#find(id)
     return upcoming && recordOfUpcoming(upcoming.job)
   }
 
   inspect (id: string): InspectedJob | undefined {
-    const [upcoming] = this.#thatWouldRun(id)
+    const [upcoming] = this.#find(id)
     if (upcoming === undefined) return undefined
     const { job } = upcoming
     return toInspectedJob(recordOfUpcoming(job), {
@@ -82,15 +84,15 @@ export class UpcomingJobs {
 
   /** Returns whether there was such a job. */
   cancel (id: string): boolean {
-    const namesakes = this.#thatWouldRun(id)
-    for (const { placeholder } of namesakes) placeholder.cancel()
-    return namesakes.length > 0
+    const found = this.#find(id)
+    for (const { placeholder } of found) placeholder.cancel()
+    return found.length > 0
   }
 
-  /** Knows the job until its placeholder ends, and passes it to the store if that is because its turn has come. */
-  #follow (upcoming: Upcoming, origin: Origin): void {
-    const { job, runner, placeholder } = upcoming
-    // From now on the route counts as one that brings work, for overload and for a shutdown.
+  /** Remembers the job until its turn comes, and then adds it to the store. It is forgotten if no turn will come. */
+  #track (upcoming: Upcoming): void {
+    const { job, origin, runner, placeholder } = upcoming
+    // Overload and a shutdown need to know that this route brings work.
     runner.source.onDefer?.()
     this.#remember(upcoming)
 
@@ -99,7 +101,7 @@ export class UpcomingJobs {
       start: () => {
         this.#forget(upcoming)
         // The store itself reports a job that it refuses.
-        handOver(runner, placeholder, () => this.#store.add(job, origin).catch(noop))
+        handOver(runner, placeholder, () => this.#addToStore(job, origin).catch(noop))
       },
       onEnded: (how) => {
         this.#forget(upcoming)
@@ -110,16 +112,17 @@ export class UpcomingJobs {
 
   #remember (upcoming: Upcoming): void {
     const { job, runner } = upcoming
-    const namesakes = this.#byId.get(job.id) ?? new Set()
-    this.#byId.set(job.id, namesakes.add(upcoming))
+    const withSameId = this.#byId.get(job.id) ?? new Set()
+    withSameId.add(upcoming)
+    this.#byId.set(job.id, withSameId)
     this.#countByRunner.set(runner, this.#countOf(runner) + 1)
   }
 
   #forget (upcoming: Upcoming): void {
     const { job, runner } = upcoming
-    const namesakes = this.#byId.get(job.id)!
-    namesakes.delete(upcoming)
-    if (namesakes.size === 0) this.#byId.delete(job.id)
+    const withSameId = this.#byId.get(job.id)!
+    withSameId.delete(upcoming)
+    if (withSameId.size === 0) this.#byId.delete(job.id)
     this.#countByRunner.set(runner, this.#countOf(runner) - 1)
   }
 
@@ -127,8 +130,9 @@ export class UpcomingJobs {
     return this.#countByRunner.get(runner) ?? 0
   }
 
-  #thatWouldRun (id: string): Upcoming[] {
-    const namesakes = [...this.#byId.get(id) ?? []]
-    return namesakes.filter(({ runner, placeholder }) => placeholder.shouldRun(runner.outcome.ok))
+  /** The jobs with this id, except those whose request or transaction has failed, and that will be skipped. */
+  #find (id: string): Upcoming[] {
+    const withSameId = [...this.#byId.get(id) ?? []]
+    return withSameId.filter(({ runner, placeholder }) => placeholder.shouldRun(runner.outcome.ok))
   }
 }
