@@ -34,7 +34,7 @@ export class HandlerProgress {
   /** Each of these ends one wait for `reply`. */
   #replyWaiters: Set<() => void> | undefined
 
-  get #latestHandler (): HandlerPhase {
+  #latestHandler (): HandlerPhase {
     return this.#laterHandler ?? this.#routeHandler
   }
 
@@ -44,7 +44,7 @@ export class HandlerProgress {
 
   /** The handler that was called last has returned synchronously, or only waits for `reply`. */
   get areKnownIdle (): boolean {
-    const latest = this.#latestHandler
+    const latest = this.#latestHandler()
     return latest === 'returned' || (latest === 'returned a promise' && this.#replyWait !== 'none')
   }
 
@@ -55,7 +55,7 @@ export class HandlerProgress {
 
   /** The route's handler has thrown synchronously, and no error handler has been called. */
   get hasThrown (): boolean {
-    return this.#latestHandler === 'threw'
+    return this.#latestHandler() === 'threw'
   }
 
   get thrown (): unknown {

@@ -65,7 +65,7 @@ export class Scheduler {
   /** Calls `start` when a slot is free, in a later turn of the event loop. It has to call `releaseSlot` in the end. */
   readonly requestSlot = batched<() => void>(nextTurn, (start) => {
     const isFirstInLine = this.#waitingForSlot.first === undefined
-    if (isFirstInLine && this.#hasFreeSlot) this.#giveSlot(start)
+    if (isFirstInLine && this.#hasFreeSlot()) this.#giveSlot(start)
     else this.#waitingForSlot.push(start)
   })
 
@@ -75,7 +75,7 @@ export class Scheduler {
   }
 
   /** After the close everything gets a slot, in which it can report itself as abandoned. */
-  get #hasFreeSlot (): boolean {
+  #hasFreeSlot (): boolean {
     return this.stats.running < this.#concurrency || this.#isClosed
   }
 
@@ -90,7 +90,7 @@ export class Scheduler {
     this.#isGivingOutSlots = true
 
     const waiting = this.#waitingForSlot
-    while (waiting.first !== undefined && this.#hasFreeSlot) {
+    while (waiting.first !== undefined && this.#hasFreeSlot()) {
       const node = waiting.first
       waiting.remove(node)
       this.#giveSlot(node.value)
