@@ -17,8 +17,22 @@ const parts = [
   ['types/**']
 ]
 
+/** The same holds for the parts of the queue. */
+const queueParts = [
+  ['lib/queue/*.ts'],
+  ['lib/queue/memory/**', 'lib/queue/worker/**'],
+  ['lib/queue/redis/**', 'lib/queue/postgres/**'],
+  ['lib/queue/bullmq/**'],
+  ['lib/queue/jobs/**']
+]
+
+function forbidUpwardImports (layers) {
+  return layers.slice(1).map((target, at) => ({ target, from: layers.slice(0, at + 1).flat() }))
+}
+
 const zones = [
-  ...parts.slice(1).map((target, at) => ({ target, from: parts.slice(0, at + 1).flat() })),
+  ...forbidUpwardImports(parts),
+  ...forbidUpwardImports(queueParts),
   { target: parts[0], from: ['lib/!(add-on).ts', ...parts.slice(2, -2).flat()], message: 'An add-on uses the core through lib/add-on.ts.' }
 ]
 
