@@ -3,7 +3,6 @@ import { MAX_DELAY } from '../support/async'
 import * as is from '../support/validate'
 import { connectionRule } from './bullmq/connection'
 import { jobsRule } from './jobs/definitions'
-import { isObject } from './jobs/failure'
 
 // The options of the plugin and of a worker. Those of a single job are in jobs/options.ts.
 
@@ -34,7 +33,7 @@ const sharedRules = {
   poolSize: is.count,
   telemetry: {
     takes: "BullMQ's telemetry, such as new BullMQOtel(...) from bullmq-otel",
-    accepts: (value) => isObject(value) && 'tracer' in value && 'contextManager' in value
+    accepts: (value) => is.isObject(value) && 'tracer' in value && 'contextManager' in value
   }
 } satisfies Record<string, is.Rule>
 

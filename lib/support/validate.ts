@@ -40,7 +40,7 @@ export const limit: Rule = {
 
 export const logger: Rule = {
   takes: 'a logger with error, warn, info and debug methods',
-  accepts: (value) => ['error', 'warn', 'info', 'debug'].every((level) => func.accepts(memberOf(value, level)))
+  accepts: (value) => isObject(value) && ['error', 'warn', 'info', 'debug'].every((level) => func.accepts(value[level]))
 }
 
 export function oneOf (...choices: string[]): Rule {
@@ -56,9 +56,9 @@ export function toList<Item> (value: Item | readonly Item[] | undefined): Item[]
   return Array.isArray(value) ? [...value] : [value as Item]
 }
 
-/** Reads a member of a value that may be anything, `null` and `undefined` included. */
-function memberOf (value: unknown, key: string): unknown {
-  return (value as Record<string, unknown> | null | undefined)?.[key]
+/** Whether the value can have members of its own, as a function can too. */
+export function isObject (value: unknown): value is Record<string, unknown> {
+  return (typeof value === 'object' && value !== null) || typeof value === 'function'
 }
 
 export function isRecord (value: unknown): value is Record<string, unknown> {

@@ -2,13 +2,13 @@ import { AsyncResource } from 'node:async_hooks'
 import type { FastifyBaseLogger } from 'fastify'
 import type { JobContext, JobHandler } from '../../../types/queue'
 import {
-  nameOfWork, functionName, logProblem, report, runCommand, Scheduler, type WorkDescription, type ReportSource
+  functionName, logProblem, nameOfWork, report, runCommand, Scheduler, type ReportSource, type WorkDescription
 } from '../../add-on'
 import { Timeout } from '../../support/errors'
 import { isMute } from '../../support/logger'
+import { describeAttempt } from './describe'
 import { describeFailure } from './failure'
 import { toJson } from './json'
-import { describeAttempt } from './describe'
 import type { Origin } from './store'
 
 const kAttempt = Symbol('fastify-defer.attempt')
@@ -33,38 +33,12 @@ export interface KeptResult {
   readonly error?: string
 }
 
-/** Nothing is lost yet, so an app without a logger is not told. */
-export function logRetry (source: ReportSource, err: unknown, label: WorkDescription, attempt: number): void {
-  if (isMute(source.log)) return
-  logProblem(source, 'warn', { err, ...label, attempt }, 'job failed and will be tried again')
-}
-
-/** A logger whose lines name the job, and the request that it comes from. */
-function loggerFor ({ name, id, origin }: AttemptOptions): FastifyBaseLogger {
-  const { log, request, reqId } = origin
-  // In process, the request's own logger has its id already.
-  const needsReqId = request === undefined && reqId !== undefined
-  const bindings = needsReqId ? { job: name, jobId: id, reqId } : { job: name, jobId: id }
-  // `console` has no children.
-  return log.child?.(bindings) ?? log
-}
-
-/** Turns a handler's result into what is stored. The work is done by then, so a bad result fails no attempt. */
-function keep (result: unknown, options: AttemptOptions, source: ReportSource, label: WorkDescription): KeptResult | undefined {
-  const { name, maxResultBytes, origin } = options
-  if (maxResultBytes === undefined) return undefined
-  try {
-    return { json: toJson('result', name, result, maxResultBytes) }
-  } catch (error) {
-    const labelWithDetails = describeAttempt(options, label)
-    report(source, origin.settings.onError, error, labelWithDetails, 'the result of a job could not be kept')
-    return { error: describeFailure(error).reason }
-  }
-}
-
-/** One run of a job's handler, followed by what the handler has deferred and dispatched. */
+/**
+ * One call of a job's handler, in process or on a worker.
+ * It runs as a command, so what the handler defers and dispatches follows if the handler succeeds.
+ */
 export class Attempt {
-  /** All contexts share this getter, because V8 would make a new shape for each context that had its own. */
+  /** The `signal` of every `JobContext`. They share one getter, or else V8 would make a new shape for each. */
   static readonly #signalProperty = {
     enumerable: true,
     get (this: { [kAttempt]: Attempt }): AbortSignal {
@@ -78,12 +52,13 @@ export class Attempt {
   /** Its callbacks have a scheduler of their own, because the attempt occupies the slot that they would wait for. */
   readonly #scheduler = new Scheduler()
   #controller: AbortController | undefined
-  /** Ends the wait for the handler. */
-  #interrupt!: (reason: Error) => void
+  /** Fails the attempt without waiting for the handler. */
+  #stopWaiting!: (reason: Error) => void
 
   constructor (options: AttemptOptions) {
     // With an async context of its own, a handler's `enterWith` reaches no other job.
-    this.result = new AsyncResource('fastify-defer').runInAsyncScope(this.#run, this, options)
+    const asyncContext = new AsyncResource('fastify-defer')
+    this.result = asyncContext.runInAsyncScope(this.#run, this, options)
   }
 
   get isAbandoned (): boolean {
@@ -104,30 +79,31 @@ export class Attempt {
   }
 
   #abort (reason: Error): void {
-    this.#interrupt(reason)
+    this.#stopWaiting(reason)
     this.#abortController().abort(reason)
   }
 
   #run (options: AttemptOptions): Promise<KeptResult | undefined> {
     const { reqId, scope, routeName, request, settings } = options.origin
-    const label = { job: options.name, function: functionName(options.handler) }
-    const source = { log: loggerFor(options), request, routeName, scope, reqId, isJob: true }
+    const description = { job: options.name, function: functionName(options.handler) }
+    const source = { log: createJobLogger(options), request, routeName, scope, reqId, isJob: true }
 
-    const callHandler = (): Promise<unknown> => this.#callHandler(options, source, label)
+    const callHandler = (): Promise<unknown> => this.#callHandler(options, source, description)
     const finished = runCommand(callHandler, { scheduler: this.#scheduler, settings, source })
-    return finished.then((result) => keep(result, options, source, label))
+    return finished.then((result) => keepResult(result, options, source, description))
   }
 
-  #callHandler (options: AttemptOptions, source: ReportSource, label: WorkDescription): Promise<unknown> {
+  #callHandler (options: AttemptOptions, source: ReportSource, description: WorkDescription): Promise<unknown> {
     const { handler, payload, timeout } = options
     const context = this.#createContext(options, source.log)
     const handled = new Promise((resolve, reject) => {
-      this.#interrupt = reject
+      this.#stopWaiting = reject
       Promise.resolve(handler(payload, context)).then(resolve, reject)
     })
     if (timeout === 0) return handled
 
-    const timer = setTimeout(() => this.#abort(new Timeout(nameOfWork(label, source), timeout)), timeout)
+    const onTimeout = (): void => this.#abort(new Timeout(nameOfWork(description, source), timeout))
+    const timer = setTimeout(onTimeout, timeout)
     return handled.finally(() => clearTimeout(timer))
   }
 
@@ -136,5 +112,36 @@ export class Attempt {
     Object.defineProperty(context, 'signal', Attempt.#signalProperty)
     Object.defineProperty(context, kAttempt, { value: this })
     return context as JobContext
+  }
+}
+
+/** Nothing is lost yet, so an app without a logger is not told. */
+export function logRetry (source: ReportSource, err: unknown, description: WorkDescription, attempt: number): void {
+  if (isMute(source.log)) return
+  logProblem(source, 'warn', { err, ...description, attempt }, 'job failed and will be tried again')
+}
+
+/** A logger whose lines name the job, and the request that it comes from. */
+function createJobLogger ({ name, id, origin }: AttemptOptions): FastifyBaseLogger {
+  const { log, request, reqId } = origin
+  // In process, the request's own logger has its id already.
+  const needsReqId = request === undefined && reqId !== undefined
+  const bindings = needsReqId ? { job: name, jobId: id, reqId } : { job: name, jobId: id }
+  // The logger may be `console`, which has no `child`.
+  return log.child?.(bindings) ?? log
+}
+
+/** Turns a handler's result into what is stored. The work is done by then, so a bad result fails no attempt. */
+function keepResult (
+  result: unknown, options: AttemptOptions, source: ReportSource, description: WorkDescription
+): KeptResult | undefined {
+  const { name, maxResultBytes, origin } = options
+  if (maxResultBytes === undefined) return undefined
+  try {
+    return { json: toJson('result', name, result, maxResultBytes) }
+  } catch (error) {
+    const withDetails = describeAttempt(options, description)
+    report(source, origin.settings.onError, error, withDetails, 'the result of a job could not be kept')
+    return { error: describeFailure(error).reason }
   }
 }

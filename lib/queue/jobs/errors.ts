@@ -26,22 +26,26 @@ export const QueueUnavailable = createError(
 
 export const UnknownFormat = createError<[string, number]>(
   'FST_DEFER_UNKNOWN_FORMAT',
-  'The stored job has format version %s, and this worker reads up to %d. Upgrade fastify-defer on the worker, then retry the job.'
+  'The stored job has format version %s, and this worker reads up to %d. ' +
+  'Upgrade fastify-defer on the worker, then retry the job.'
 )
 
 export const ForeignJob = createError(
   'FST_DEFER_UNKNOWN_FORMAT',
-  'The stored job has no format version, so another BullMQ client has added it. Have that client store { v: 1, payload } as the data, or give it a queue of its own.'
+  'The stored job has no format version, so another BullMQ client has added it. ' +
+  'Have that client store { v: 1, payload } as the data, or give it a queue of its own.'
 )
 
 export const SecondQueue = createError(
   'FST_DEFER_INVALID_OPTION',
-  'fastify-defer/queue is already registered in this scope, and a scope has one queue. Put all the jobs into one registration, or register the second in a scope of its own, without fastify-plugin.'
+  'fastify-defer/queue is already registered in this scope, and a scope has one queue. ' +
+  'Put all the jobs into one registration, or register the second in a scope of its own, without fastify-plugin.'
 )
 
 export const WrongDatabase = createError(
   'FST_DEFER_INVALID_ARGUMENT',
-  "The option 'transaction' leads to another database than the option 'connection', so no worker would see the job. Point both at the same one."
+  "The option 'transaction' leads to another database than the option 'connection', so no worker would see the job. " +
+  'Point both at the same one.'
 )
 
 export const MissingPeer = createError<[string, string, string, string]>(
@@ -51,7 +55,8 @@ export const MissingPeer = createError<[string, string, string, string]>(
 
 export const UnsupportedBullMq = createError<[string]>(
   'FST_DEFER_UNSUPPORTED_BULLMQ',
-  'This version of BullMQ lacks %s, which fastify-defer relies on. Upgrade fastify-defer, or go back to an earlier BullMQ.'
+  'This version of BullMQ lacks %s, which fastify-defer relies on. ' +
+  'Upgrade fastify-defer, or go back to an earlier BullMQ.'
 )
 
 /** A job's record is recognised by how this message begins, so its first sentence has to stay. */
@@ -63,11 +68,13 @@ export const Crashed = createError<[number]>(
 
 export const TooManyWaiting = createError<[number]>(
   'FST_DEFER_DROPPED',
-  'A job was dropped because %d jobs are waiting in this process. Raise maxWaiting, or store the jobs with the option connection.',
+  'A job was dropped because %d jobs are waiting in this process. ' +
+  'Raise maxWaiting, or store the jobs with the option connection.',
   503
 )
 
 export const NoQueue = createError(
   'FST_DEFER_NO_SCOPE',
-  'dispatch() was called in a request or command that has no queue. Register fastify-defer/queue in its scope, and use app.runWithDefer() in place of the bare runWithDefer().'
+  'dispatch() was called in a request or command that has no queue. ' +
+  'Register fastify-defer/queue in its scope, and use app.runWithDefer() in place of the bare runWithDefer().'
 )

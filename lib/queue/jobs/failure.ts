@@ -1,7 +1,8 @@
 import { inspect, types } from 'node:util'
+import { isObject } from '../../support/validate'
 
 // A handler can throw anything: an error of any shape, a plain object, or nothing at all.
-// Reading such a value can throw in turn, which the exported functions never do.
+// Even reading such a value can throw. The exported functions never do.
 
 /** What is kept of a failed attempt. Both texts are bounded, and fit for any store. */
 export interface Failure {
@@ -15,7 +16,7 @@ const UNREADABLE = 'The job threw something that cannot be shown as text. Throw 
 
 const MAX_REASON_LENGTH = 8_000
 
-/** For each error of a chain, so that a long message does not push the causes out. */
+/** It applies to each error of a chain, so that a long message does not push the causes out. */
 const MAX_STACK_LENGTH = 4_000
 
 /** How many errors of a chain are shown, and how many items of a list. */
@@ -25,7 +26,7 @@ const MAX_PARTS = 8
 const MAX_DEPTH = 3
 
 /** What `String` makes of an object that has no text of its own. */
-const PLACEHOLDER = /^\[object \w+\]$/
+const DEFAULT_OBJECT_TEXT = /^\[object \w+\]$/
 
 /** PostgreSQL refuses a NUL and half of a surrogate pair. */
 const UNSTORABLE = /[\0\p{Surrogate}]/gu
@@ -46,14 +47,15 @@ export function isUnrecoverable (thrown: unknown): boolean {
   return memberOf(thrown, 'name') === 'UnrecoverableError'
 }
 
-/** A worker always reports an Error: the thrown one if its text is sound, or else one that has it as its cause. */
+/** A worker always reports an Error: the thrown one if its text can be stored, or else one with it as the cause. */
 export function toReportedError (thrown: unknown): Error {
   let message = UNREADABLE
   try {
-    message = String(isObject(thrown) ? thrown.message ?? thrown : thrown)
-    if (thrown instanceof Error && `${message}${thrown.stack}`.search(UNSTORABLE) === -1) return thrown
+    const ownMessage = isObject(thrown) ? thrown.message : undefined
+    message = String(ownMessage ?? thrown)
+    if (thrown instanceof Error && isStorable(`${message}${thrown.stack}`)) return thrown
   } catch {
-    // The message is all that could be read.
+    // A getter or `toString` has thrown, so the message stays as far as it was read.
   }
   const error = new Error(toStorable(message, Infinity), { cause: thrown })
   return Object.assign(error, { name: memberOf(thrown, 'name') ?? 'Error' })
@@ -68,8 +70,8 @@ export function memberOf (thrown: unknown, key: string): unknown {
   }
 }
 
-export function isObject (value: unknown): value is Record<string, unknown> {
-  return (typeof value === 'object' && value !== null) || typeof value === 'function'
+function isStorable (text: string): boolean {
+  return text.search(UNSTORABLE) === -1
 }
 
 function toStorable (text: string, maxLength: number): string {
@@ -87,10 +89,10 @@ function reasonOf (thrown: unknown): string {
   }
 }
 
-/** What a value has to say, which may be nothing. */
+/** The most telling text of a value, which may be empty. */
 function textOf (value: unknown, depth: number): string {
   if (value === undefined || value === null || depth > MAX_DEPTH) return ''
-  if (!isObject(value)) return meaningful(String(value))
+  if (!isObject(value)) return emptyIfMeaningless(String(value))
   if (Array.isArray(value)) {
     const items = value.slice(0, MAX_PARTS).map((item) => textOf(item, depth + 1))
     return joinTexts(items, ', ')
@@ -102,12 +104,13 @@ function textOf (value: unknown, depth: number): string {
   // A connection that all addresses refuse gives an AggregateError whose own message is empty.
   const inner = textOf(value.errors ?? value.cause, depth + 1)
   const fields = fieldsOf(value)
-  if (types.isNativeError(value)) return joinTexts([textOf(value.name, depth + 1), inner || fields], ': ')
-  return ownTextOf(value) || joinTexts([textOf(value.name, depth + 1), fields, inner], ': ')
+  const readName = (): string => textOf(value.name, depth + 1)
+  if (types.isNativeError(value)) return joinTexts([readName(), inner || fields], ': ')
+  return ownTextOf(value) || joinTexts([readName(), fields, inner], ': ')
 }
 
-function meaningful (text: string): string {
-  return text.trim() === '' || PLACEHOLDER.test(text) ? '' : text
+function emptyIfMeaningless (text: string): string {
+  return text.trim() === '' || DEFAULT_OBJECT_TEXT.test(text) ? '' : text
 }
 
 function joinTexts (texts: string[], separator: string): string {
@@ -116,16 +119,18 @@ function joinTexts (texts: string[], separator: string): string {
 
 /** The text of an object that has a `toString` of its own, such as a URL. */
 function ownTextOf (value: object): string {
-  return typeof value.toString === 'function' ? meaningful(String(value)) : ''
+  return typeof value.toString === 'function' ? emptyIfMeaningless(String(value)) : ''
 }
 
-/** Nested objects stay closed, because those of an HTTP client hold credentials, and apps show the reason to users. */
+/** Nested objects stay closed, because an HTTP client's contain credentials, and apps show the reason to users. */
 function fieldsOf (value: Record<string, unknown>): string {
   // The members of a fetch `Response` are getters of its class.
   const keys = value instanceof Response ? ['status', 'statusText'] : Object.keys(value)
-  const fields = keys.filter((key) => !ERROR_MEMBERS.includes(key)).map((key) => [key, memberOf(value, key)])
-  if (fields.length === 0) return ''
-  return inspect(Object.fromEntries(fields), { depth: 0, breakLength: Infinity, customInspect: false })
+  const shownKeys = keys.filter((key) => !ERROR_MEMBERS.includes(key))
+  if (shownKeys.length === 0) return ''
+
+  const fields = Object.fromEntries(shownKeys.map((key) => [key, memberOf(value, key)]))
+  return inspect(fields, { depth: 0, breakLength: Infinity, customInspect: false })
 }
 
 /** The thrown value, then its causes and the errors that it aggregates, each once. */
@@ -142,6 +147,7 @@ function chainOf (thrown: unknown): unknown[] {
 
 function causesOf (error: unknown): unknown[] {
   const errors = memberOf(error, 'errors')
+  // `errors` may be anything, so it is read by index and never iterated.
   const aggregated = Array.from({ length: MAX_PARTS }, (_, index) => memberOf(errors, String(index)))
   return [memberOf(error, 'cause'), ...aggregated]
 }

@@ -1,6 +1,6 @@
 import type { InspectedJob, JobRecord } from '../../../types/queue'
 
-/** What a store knows of a job beyond its record. Times are as `Date.now()` counts. */
+/** What a store knows of a job beyond its record. Times are on the clock of `Date.now()`. */
 export interface JobFacts {
   readonly payload: unknown
   readonly stack: string | undefined

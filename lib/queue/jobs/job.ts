@@ -8,7 +8,7 @@ import { dispatchRules } from './options'
 
 const DEFAULT_BACKOFF: Backoff = { type: 'exponential', delay: 1_000 }
 
-/** PostgreSQL counts them in an `integer`. */
+/** PostgreSQL stores the number of attempts as an `integer`. */
 const MAX_ATTEMPTS = 2 ** 31 - 1
 
 /** A dispatched job, checked and with its payload copied. */
@@ -17,24 +17,21 @@ export interface Job {
   readonly name: string
   /** Missing if the job has no payload. */
   readonly json: string | undefined
+  /** As they were given to `dispatch`, without any defaults. */
   readonly options: AppDispatchOptions
-  /** As `Date.now()` counts. */
+  /** On the clock of `Date.now()`. */
   readonly dispatchedAt: number
   readonly attempts: number
   readonly backoff: Backoff
   readonly delay: number
   readonly priority: number
-  /** Its key includes the job's name. */
+  /** Its key includes the job's name, so that jobs with different names never replace each other. */
   readonly debounce: Debounce | undefined
   /** Missing unless the result is to be kept. */
   readonly maxResultBytes: number | undefined
 }
 
-function toBackoff (backoff: number | Backoff): Backoff {
-  if (typeof backoff === 'number') return { type: 'fixed', delay: Math.ceil(backoff) }
-  return { type: backoff.type, delay: Math.ceil(backoff.delay) }
-}
-
+/** Checks the arguments of `dispatch`, and fills in the defaults. Times are rounded up to whole milliseconds. */
 export function createJob (
   definitions: Definitions,
   maxBytes: number,
@@ -59,7 +56,17 @@ export function createJob (
     // A negative delay has passed already, and so comes out as 0.
     delay: Math.ceil(Math.max(delay, debounce?.ms ?? 0)),
     priority,
-    debounce: debounce && { key: JSON.stringify([name, debounce.key]), ms: Math.ceil(debounce.ms) },
+    debounce: debounce && toDebounce(name, debounce),
+    // The limit is stored with the job, and JSON has no Infinity.
     maxResultBytes: keepResult === true ? Math.min(maxBytes, Number.MAX_SAFE_INTEGER) : undefined
   }
+}
+
+function toBackoff (backoff: number | Backoff): Backoff {
+  if (typeof backoff === 'number') return { type: 'fixed', delay: Math.ceil(backoff) }
+  return { type: backoff.type, delay: Math.ceil(backoff.delay) }
+}
+
+function toDebounce (name: string, { key, ms }: Debounce): Debounce {
+  return { key: JSON.stringify([name, key]), ms: Math.ceil(ms) }
 }

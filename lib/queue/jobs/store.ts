@@ -13,9 +13,9 @@ export const retention = {
 
 /** Where a job comes from. */
 export interface Origin extends ReportSource {
-  /** The Fastify scope or the worker. */
+  /** The Fastify scope or the worker, in which the job's own dispatches find their queue. */
   readonly scope: object | undefined
-  /** That of the request at the start of it all. */
+  /** The id of the request that dispatched the job, directly or through other jobs. */
   readonly reqId: string | undefined
   /** For the job, and for the callbacks that it defers. */
   readonly settings: Partial<Pick<RunnerSettings, 'timeout' | 'maxCallbacks' | 'onError'>>
@@ -25,6 +25,7 @@ export interface Origin extends ReportSource {
   readonly isServerless?: boolean
 }
 
+/** The part of the jobs that `deferQueue.list` asks for. */
 export interface Page {
   readonly states: readonly JobState[]
   readonly limit: number
@@ -33,19 +34,21 @@ export interface Page {
 
 /** Keeps jobs until they have run: in this process, or in Redis or PostgreSQL through BullMQ. */
 export interface Store {
-  /** It has to have a request's jobs before the response is sent. */
+  /** Whether a request's jobs have to be added before its response is sent. */
   readonly isDurable: boolean
   /** Resolves once it has the job and needs nothing more of its origin. */
   add (job: Job, origin: Origin): Promise<unknown>
-  /** Only where a job can be written through the app's own transaction. */
+  /** Writes a job through the app's own transaction. It is missing if the store cannot do that. */
   addThrough?: ((job: Job, origin: Origin, transaction: AppTransaction) => Promise<unknown>) | undefined
+
+  // These answer `app.getJob` and `app.deferQueue`.
   get (id: string): Promise<JobRecord | undefined>
   inspect (id: string): Promise<InspectedJob | undefined>
   count (): Promise<Record<JobState, number>>
   list (page: Page): Promise<JobRecord[]>
   retry (id: string): Promise<boolean>
   cancel (id: string): Promise<boolean>
-  /** Takes only a job that has completed or failed. */
   remove (id: string): Promise<boolean>
+
   close (): Promise<void>
 }

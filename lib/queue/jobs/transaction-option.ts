@@ -1,6 +1,6 @@
 import type { AppDispatchOptions, TransactionQuery } from '../../../types/queue'
 import { InvalidArgument } from '../../support/errors'
-import { describe, type Rule } from '../../support/validate'
+import { describe, isObject, type Rule } from '../../support/validate'
 
 // What the option `transaction` can be, and what to tell someone who has passed a library's own object.
 
@@ -43,13 +43,8 @@ const libraries: readonly Library[] = [
   }
 ]
 
-function memberOf (value: unknown, name: string): unknown {
-  const hasMembers = typeof value === 'function' || (typeof value === 'object' && value !== null)
-  return hasMembers ? Reflect.get(value, name) : undefined
-}
-
 function hasMethod (value: unknown, name: string): boolean {
-  return typeof memberOf(value, name) === 'function'
+  return isObject(value) && typeof value[name] === 'function'
 }
 
 function libraryOf (value: unknown): Library | undefined {
@@ -60,7 +55,7 @@ function describeWithRemedy ({ name, adapter }: Library): string {
   return `an object of ${name}, which needs an adapter. Pass ${adapter}`
 }
 
-/** The check for every store. A fake queue never calls the option, and so asks no more than this. */
+/** Every dispatch checks this. The stricter check of `queryOf` is left to PostgreSQL, as a fake queue needs none. */
 export const transactionRule: Rule = {
   takes: 'a function (sql, values) => promise, or an object with such a query method',
   accepts: (value) => typeof value === 'function' || hasMethod(value, 'query'),
@@ -80,8 +75,8 @@ export function queryOf (transaction: AppTransaction): TransactionQuery {
   return (sql, values) => transaction.query(sql, values)
 }
 
-/** Whether it is a pg `Pool`, or holds one as `app.pg` of @fastify/postgres does. */
+/** Whether it is a pg `Pool`, or contains one as `app.pg` of @fastify/postgres does. */
 export function isPool (transaction: AppTransaction): boolean {
-  const candidates = [transaction, memberOf(transaction, 'pool')]
-  return candidates.some((candidate) => typeof memberOf(candidate, 'idleCount') === 'number')
+  const candidates: unknown[] = [transaction, Reflect.get(transaction, 'pool')]
+  return candidates.some((candidate) => isObject(candidate) && typeof candidate.idleCount === 'number')
 }
