@@ -1,13 +1,15 @@
 import type { FastifyBaseLogger, FastifyInstance } from 'fastify'
 import type { ErrorDetails, Logger } from './core'
 
+/** The second argument of a job's handler. */
 export interface JobContext {
   /** Aborts when the attempt times out or a shutdown gives up on it. */
   readonly signal: AbortSignal
+  /** Its lines name the job, and the request that dispatched it. */
   readonly log: FastifyBaseLogger
   /** 1 for the first attempt. */
   readonly attempt: number
-  /** The one given to `dispatch`, or else a UUID. It is the same for all attempts. */
+  /** The id that was given to `dispatch`, or else a UUID. It is the same for all attempts. */
   readonly id: string
 }
 
@@ -17,20 +19,25 @@ export type JobHandler<Payload = any> = (payload: Payload, context: JobContext) 
 type ScopedHandler<Payload> = (this: FastifyInstance<any, any, any>, payload: Payload, context: JobContext) => unknown
 
 /** A handler with the defaults for its dispatches. */
-export interface JobDefinition<Payload = any> extends Pick<DispatchOptions, 'attempts' | 'backoff' | 'priority' | 'keepResult' | 'timeout'> {
+export interface JobDefinition<Payload = any>
+  extends Pick<DispatchOptions, 'attempts' | 'backoff' | 'priority' | 'keepResult' | 'timeout'> {
   handler: ScopedHandler<Payload>
 }
 
 export interface Backoff {
+  /** With `exponential`, the wait doubles after each failed attempt. */
   type: 'fixed' | 'exponential'
   /** Milliseconds before the first retry. */
   delay: number
 }
 
 export interface DispatchOptions {
-  /** Dispatch on failure too. Overrides the route and the scope. */
+  /** Runs the job even if the request fails. It overrides the `always` of the route and the scope. */
   always?: boolean
-  /** @default 3 */
+  /**
+   * How often the job is tried before it fails for good.
+   * @default 3
+   */
   attempts?: number
   /**
    * The wait between attempts. A number is a fixed wait in milliseconds.
@@ -44,7 +51,10 @@ export interface DispatchOptions {
   delay?: number
   /** 1 to 256 characters. While a job with this id is kept, finished or not, another is dropped. */
   id?: string
-  /** Of the jobs with one name and key that follow each other within `ms`, only the last runs. */
+  /**
+   * Delays the job by `ms`, and removes the jobs with the same name and `key` that still wait.
+   * If an earlier one is running, this job waits for it to end.
+   */
   debounce?: Debounce
   /**
    * From 1, the most urgent, to 2_097_151. Jobs without a priority come before all that have one.
@@ -56,7 +66,10 @@ export interface DispatchOptions {
    * @default false
    */
   keepResult?: boolean
-  /** Milliseconds for one attempt; `0` is no limit. By default the core's `timeout` in process, and none on a worker. */
+  /**
+   * Milliseconds for one attempt; `0` is no limit.
+   * In process the default is the `timeout` of fastify-defer. On a worker there is no limit by default.
+   */
   timeout?: number
 }
 
@@ -69,7 +82,9 @@ export interface AppDispatchOptions extends DispatchOptions {
 }
 
 export interface Debounce {
+  /** 1 to 256 characters. Jobs with the same name and key replace each other. */
   key: string
+  /** Milliseconds that the job waits, during which a later one can replace it. */
   ms: number
 }
 
@@ -85,11 +100,11 @@ export interface JobRecord<Name extends string = string, Result = unknown> {
   id: string
   name: Name
   state: JobState
-  /** Those that have begun. */
+  /** The number of attempts that have begun. */
   attempts: number
-  /** With `keepResult`, what the handler returned, after its way through JSON. */
+  /** With `keepResult`, what the handler returned, as it comes back from JSON. */
   result: Result | undefined
-  /** The message of the last error. */
+  /** Why the last failed attempt failed, which is usually its error's message. */
   error: string | undefined
 }
 
@@ -123,6 +138,7 @@ export interface DispatchedJob<Name extends string = string, Payload = unknown> 
 export type Connection = string | object
 
 export interface QueueOptions {
+  /** For each job name, its handler, or an object with the handler and its default options. */
   jobs: Readonly<Record<string, ScopedHandler<any> | JobDefinition>>
   /** Stores the jobs in Redis or PostgreSQL, for workers. Without it they run in this process. */
   connection?: Connection | undefined
@@ -132,7 +148,10 @@ export interface QueueOptions {
    * @default false
    */
   failover?: boolean
-  /** @default 'fastify-defer' */
+  /**
+   * An app and its workers have to use the same name.
+   * @default 'fastify-defer'
+   */
   queueName?: string
   /**
    * Milliseconds that storing a request's jobs may take.
@@ -145,12 +164,12 @@ export interface QueueOptions {
    */
   maxPayloadBytes?: number
   /**
-   * In process, the jobs that may wait for their delay, their backoff or a slot.
+   * In process, how many jobs may wait for their delay, their backoff or a slot.
    * @default 100_000
    */
   maxWaiting?: number
   /**
-   * The most connections that it holds on PostgreSQL.
+   * The most connections that it opens to PostgreSQL.
    * @default 10
    */
   poolSize?: number
@@ -168,10 +187,11 @@ export interface QueueOptions {
   worker?: boolean | Omit<WorkerOptions, 'jobs' | 'connection' | 'queueName'> | undefined
 }
 
-export interface WorkerOptions extends Pick<QueueOptions, 'jobs' | 'queueName' | 'enqueueTimeout' | 'maxPayloadBytes' | 'poolSize' | 'telemetry'> {
+export interface WorkerOptions
+  extends Pick<QueueOptions, 'jobs' | 'queueName' | 'enqueueTimeout' | 'maxPayloadBytes' | 'poolSize' | 'telemetry'> {
   connection: Connection
   /**
-   * Jobs that run at once.
+   * How many jobs run at once.
    * @default 1
    */
   concurrency?: number
@@ -218,6 +238,7 @@ export interface ListOptions {
 export interface DeferQueue<Jobs = {}> {
   /** The worker of the option `worker`, once the app is ready. It takes jobs after the last `onReady` hook. */
   readonly worker: Worker<Jobs> | undefined
+  /** The number of jobs in each state. */
   count (): Promise<Record<JobState, number>>
   /** The newest first: by when they finished, or else by when they were dispatched. */
   list (options?: ListOptions): Promise<Array<RecordOf<Jobs>>>
@@ -231,17 +252,25 @@ export interface DeferQueue<Jobs = {}> {
   remove (id: string): Promise<boolean>
 }
 
+// The types below derive names, payloads and results from `Jobs`, which users extend with the type of their `jobs`.
+
+/** While `Jobs` is empty, any name and any payload are allowed. */
 type Entries<Jobs> = keyof Jobs extends never ? Record<string, JobHandler<unknown>> : Jobs
 
 type Names<Jobs> = keyof Entries<Jobs> & string
 
-type HandlerOf<Jobs, Name extends Names<Jobs>> = Entries<Jobs>[Name] extends { handler: infer Handler } ? Handler : Entries<Jobs>[Name]
+type HandlerOf<Jobs, Name extends Names<Jobs>> =
+  Entries<Jobs>[Name] extends { handler: infer Handler } ? Handler : Entries<Jobs>[Name]
 
+/** The arguments of `dispatch` after the name. The payload is optional if the handler can do without it. */
 type PayloadArguments<Handler, Options> = Handler extends (this: any, payload: infer Payload, ...rest: any[]) => unknown
   ? undefined extends Payload ? [payload?: Payload, options?: Options] : [payload: Payload, options?: Options]
   : never
 
-export type Dispatch<Jobs, Result, Options = DispatchOptions> = <Name extends Names<Jobs>> (name: Name, ...rest: PayloadArguments<HandlerOf<Jobs, Name>, Options>) => Result
+export type Dispatch<Jobs, Result, Options = DispatchOptions> = <Name extends Names<Jobs>> (
+  name: Name,
+  ...rest: PayloadArguments<HandlerOf<Jobs, Name>, Options>
+) => Result
 
 type PayloadOf<Jobs, Name extends Names<Jobs>> = PayloadArguments<HandlerOf<Jobs, Name>, never>[0]
 

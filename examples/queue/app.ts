@@ -1,5 +1,5 @@
 // In one process:  npx tsx examples/queue/app.ts
-// Durable:         set QUEUE_URL to a redis:// or postgres:// URL, and WORKER=0 on a copy that is only to serve requests
+// Durable:         set QUEUE_URL to a redis:// or postgres:// URL. A copy with WORKER=0 only serves requests.
 // Then:            npx tsx examples/queue/client.ts
 import Fastify from 'fastify'
 import deferPlugin from 'fastify-defer'
@@ -8,12 +8,17 @@ import { jobs } from './jobs'
 
 const app = Fastify({ logger: { level: 'warn' } })
 app.register(deferPlugin)
-app.register(queuePlugin, { jobs, connection: process.env.QUEUE_URL, worker: process.env.WORKER !== '0' && { concurrency: 10 } })
+app.register(queuePlugin, {
+  jobs,
+  connection: process.env.QUEUE_URL,
+  worker: process.env.WORKER === '0' ? false : { concurrency: 10 }
+})
 
-// A payment provider may deliver an event twice. Its id makes that harmless.
+// A payment provider may deliver an event twice. The ids of the jobs make that harmless.
 app.post<{ Body: { eventId: string, orderId: string } }>('/webhooks/paid', async (request, reply) => {
-  request.dispatch('sendReceipt', { orderId: request.body.orderId }, { id: `paid:${request.body.eventId}` })
-  request.dispatch('shipOrder', { orderId: request.body.orderId }, { id: `ship:${request.body.orderId}` })
+  const { eventId, orderId } = request.body
+  request.dispatch('sendReceipt', { orderId }, { id: `paid:${eventId}` })
+  request.dispatch('shipOrder', { orderId }, { id: `ship:${orderId}` })
   return reply.code(204).send()
 })
 
@@ -24,7 +29,9 @@ app.post<{ Params: { month: string } }>('/reports/:month', async (request, reply
 
 app.get<{ Params: { id: string } }>('/jobs/:id', async (request, reply) => {
   const job = await app.getJob(request.params.id)
-  return job?.name === 'buildReport' ? { state: job.state, result: job.result } : reply.callNotFound()
+  // Clients may ask after reports, and after no other job.
+  if (job?.name !== 'buildReport') return reply.callNotFound()
+  return { state: job.state, result: job.result }
 })
 
 // A job's payload and stack are for operators only. Put your own authentication in the place of this key.
@@ -49,4 +56,5 @@ app.register(async function operatorRoutes (admin) {
 
 for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => app.close())
 
-app.listen({ host: '127.0.0.1', port: Number(process.env.PORT ?? 3000) }).then((url) => console.log(`listening on ${url}`))
+const port = Number(process.env.PORT ?? 3000)
+app.listen({ host: '127.0.0.1', port }).then((url) => console.log(`listening on ${url}`))

@@ -20,7 +20,7 @@ async function getJson<Body> (path: string, init?: RequestInit): Promise<Body> {
 }
 
 /** Asks after a job until it has completed or failed. */
-async function finished (path: string, init?: RequestInit): Promise<Job> {
+async function waitForJob (path: string, init?: RequestInit): Promise<Job> {
   for (let polls = 0; polls < 200; polls++) {
     const job = await getJson<Job>(path, init)
     if (job.state === 'completed' || job.state === 'failed') return job
@@ -42,7 +42,7 @@ async function pollReport (): Promise<void> {
   const accepted = await fetch(`${url}/reports/2026-11`, { method: 'POST' })
   const location = accepted.headers.get('location')!
   console.log(`report: ${accepted.status}, at ${location}`)
-  const { state, result } = await finished(location)
+  const { state, result } = await waitForJob(location)
   console.log('report:', state, JSON.stringify(result))
 }
 
@@ -54,7 +54,7 @@ async function retryFailedJobs (): Promise<void> {
     console.log(`job ${id} with ${JSON.stringify(payload)} failed at ${finishedAt}:\n${stack}`)
 
     await fetch(`${url}${path}/retry`, { method: 'POST', ...asOperator })
-    const { state } = await finished(path, asOperator)
+    const { state } = await waitForJob(path, asOperator)
     console.log(`job ${id} after a retry: ${state}`)
   }
 }
