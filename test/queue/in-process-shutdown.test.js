@@ -10,6 +10,9 @@ const { queueApp } = require('../helpers/queue')
 
 const HOUR = 3_600_000
 
+const REQUESTS = process.env.FULL_TESTS === '1' ? 200 : 20
+const JOBS_PER_REQUEST = 50
+
 function work () {}
 
 test('a shutdown waits for jobs, then abandons those that are running, delayed or queued', async (t) => {
@@ -46,16 +49,16 @@ test('a shutdown waits for jobs, then abandons those that are running, delayed o
   t.strictSame(counts(app), { abandoned: 3 })
 })
 
-test('10,000 delayed jobs keep no request pending, and a close reports at once those not due in time', async (t) => {
-  const options = { maxPending: 100, shutdownTimeout: HOUR / 2 }
+test('delayed jobs keep no request pending, and a close reports at once those that are not due in time', async (t) => {
+  const options = { maxPending: REQUESTS / 2, shutdownTimeout: HOUR / 2 }
   const app = await queueApp(t, { jobs: { work } }, options, { logger: false })
   app.get('/', async (request) => {
-    for (let job = 0; job < 50; job++) request.dispatch('work', {}, { delay: HOUR })
+    for (let job = 0; job < JOBS_PER_REQUEST; job++) request.dispatch('work', {}, { delay: HOUR })
     return ''
   })
 
   const statuses = new Set()
-  for (let sent = 0; sent < 200; sent++) {
+  for (let sent = 0; sent < REQUESTS; sent++) {
     const response = await app.inject('/')
     statuses.add(response.statusCode)
     await turns(2)
@@ -65,8 +68,8 @@ test('10,000 delayed jobs keep no request pending, and a close reports at once t
 
   await app.dispatch('work', {}, { delay: 20 })
   await app.close()
-  t.strictSame(counts(app), { abandoned: 10_000, completed: 1 })
-  t.equal(app.reports.length, 10_000)
+  t.strictSame(counts(app), { abandoned: REQUESTS * JOBS_PER_REQUEST, completed: 1 })
+  t.equal(app.reports.length, REQUESTS * JOBS_PER_REQUEST)
   await t.rejects(app.dispatch('work'), { code: 'FST_DEFER_ABANDONED' })
 })
 
