@@ -4,9 +4,13 @@ const { randomUUID } = require('node:crypto')
 const { setTimeout: sleep } = require('node:timers/promises')
 const { askUntil, journal, shop, startWorker } = require('./queue')
 
-/** Like `askUntil`, but it pauses between questions, and so leaves the machine to the tests that run beside it. */
+/** Like `askUntil`, but with longer pauses, which leave the machine to the tests that run beside it. */
 function eventually (ask) {
-  return askUntil(async () => await ask() || sleep(20))
+  return askUntil(async () => {
+    const answer = await ask()
+    if (!answer) await sleep(20)
+    return answer
+  })
 }
 
 /** Resolves once a worker has logged an error whose message matches. */
@@ -24,8 +28,9 @@ let queues = 0
 /**
  * An app and a healthy worker on a queue of their own. `ran` gets the payload of each run of the job `work`.
  * `dispatch` tries until the job is stored, as the app may not have reconnected yet.
+ * `enqueueTimeout` goes to the app, and the other options go to the worker.
  */
-async function workingQueue (t, connection, { work, ...workerOptions } = {}) {
+async function workingQueue (t, connection, { work, enqueueTimeout = 20_000, ...workerOptions } = {}) {
   const queueName = `working-${queues++}`
   const ran = journal()
   const jobs = {
@@ -34,7 +39,7 @@ async function workingQueue (t, connection, { work, ...workerOptions } = {}) {
       return work?.(payload)
     }
   }
-  const app = await shop(t, connection, { queueName })
+  const app = await shop(t, connection, { queueName, enqueueTimeout })
   const { worker, logs, reports } = await startWorker(t, { jobs, connection, queueName, ...workerOptions })
   await eventually(() => worker.isHealthy)
 

@@ -11,6 +11,9 @@ const { everyStore } = require('../helpers/stores')
 
 const debounce = { key: 'a', ms: 1 }
 
+/** Far more debounced jobs than the worker has slots. */
+const MANY = process.env.FULL_TESTS === '1' ? 250 : 40
+
 /** An app in which the debounced job `long` is running, until `finish` is opened. */
 async function startLongRun (t, start, concurrency) {
   const ran = journal()
@@ -35,9 +38,9 @@ async function dispatchOneByOne (app, count) {
 }
 
 for (const [store, options, start] of everyStore(tap)) {
-  tap.test(`${store}: 250 debounced jobs behind a long run leave one, and hold up no other job`, options, async (t) => {
+  tap.test(`${store}: many debounced jobs behind a long run leave one, and hold up no other`, options, async (t) => {
     const { app, ran, finish } = await startLongRun(t, start, 2)
-    const last = await dispatchOneByOne(app, 250)
+    const last = await dispatchOneByOne(app, MANY)
     await jobIn(app, (await app.dispatch('work', 'unrelated')).id, 'completed')
     await askUntil(async () => {
       const { waiting, running } = await app.deferQueue.count()
@@ -46,7 +49,7 @@ for (const [store, options, start] of everyStore(tap)) {
 
     finish.open()
     await jobIn(app, last.id, 'completed')
-    t.strictSame(ran.entries, ['long', 'unrelated', 250])
+    t.strictSame(ran.entries, ['long', 'unrelated', MANY])
     t.strictSame(await app.deferQueue.count(), { waiting: 0, running: 0, completed: 3, failed: 0 })
   })
 

@@ -7,12 +7,13 @@ const tap = require('tap')
 const { latch } = require('../helpers/app')
 const { HOST } = require('../helpers/client')
 const { lowerLimits } = require('../helpers/limits')
-const { needsPostgres, newDatabase, query, startPostgres } = require('../helpers/postgres')
+const { migratedDatabases, needsPostgres, query } = require('../helpers/postgres')
 const { assertUnavailable, jobIn, shop, startWorker } = require('../helpers/queue')
 const { adminOf, needsRedis, startRedis } = require('../helpers/redis')
+const { sideBySide } = require('../helpers/side-by-side')
 const { errorLogged, errorsIn, eventually, workingQueue } = require('../helpers/working-queue')
 
-const { test } = tap
+const { test } = sideBySide(tap, 4)
 const limits = lowerLimits(tap, { checkInterval: 50, retryDelay: 50, answerTimeout: 10_000 })
 
 const isRecovery = ({ msg }) => / is back$/.test(msg)
@@ -44,9 +45,12 @@ async function withRunningJob (t, connection, options) {
   return { ...queue, id, finish: mayFinish.open }
 }
 
-let postgres
+const migratedDatabase = migratedDatabases(tap)
 
-/** On each store, `refuse(step)` makes the server refuse that step of a worker, until `allow()`. */
+/**
+ * On each store, `refuse(step)` makes the server refuse that step of a worker, until `allow()`.
+ * An app on `appConnection` can store jobs meanwhile.
+ */
 const stores = {
   Redis: {
     needs: needsRedis,
@@ -57,6 +61,7 @@ const stores = {
       await admin.acl('SETUSER', 'shop', 'on', '>hunter2', '~*', '&*', '+@all')
       return {
         connection: `redis://shop:hunter2@${HOST}:${redis.port}`,
+        appConnection: redis.url,
         // Fetching and recording are both scripts.
         refuse: (step) => admin.acl('SETUSER', 'shop', step === 'wait' ? '-bzpopmin' : '-@scripting'),
         allow: () => admin.acl('SETUSER', 'shop', '+@all')
@@ -67,23 +72,24 @@ const stores = {
     needs: needsPostgres,
     refusal: /refused by the test/,
     async start () {
-      postgres ??= startPostgres(tap)
-      const connection = await newDatabase(await postgres)
+      const connection = await migratedDatabase()
       const refuse = (step) => query(connection, `
         create function refuse() returns trigger language plpgsql as $$ begin raise 'refused by the test'; end $$;
         create trigger refuse before update on bullmq.job for each row
           when (new.state ${step === 'fetch' ? '=' : '<>'} 'active') execute function refuse()`)
-      return { connection, refuse, allow: () => query(connection, 'drop function refuse cascade') }
+      const allow = () => query(connection, 'drop function refuse cascade')
+      return { connection, appConnection: connection, refuse, allow }
     }
   }
 }
 
 for (const [name, { needs, refusal, start }] of Object.entries(stores)) {
   test(`on ${name}, a worker is unhealthy for as long as it cannot fetch a job`, needs, async (t) => {
-    const { connection, refuse, allow } = await start(t)
+    const { connection, appConnection, refuse, allow } = await start(t)
     const queue = await workingQueue(t, connection)
-    await queue.dispatch('once', { delay: 300 })
+    const app = await shop(t, appConnection, { queueName: queue.queueName, enqueueTimeout: 20_000 })
     await refuse('fetch')
+    await app.dispatch('work', 'once')
     await assertStaysUnhealthy(t, queue, refusal)
     await allow()
     await assertBecomesHealthy(t, queue)
@@ -147,7 +153,7 @@ test('a worker that closes while a result is being recorded stops trying', needs
 test('a full Redis is logged with its remedy, which a dispatch is told too', needsRedis, async (t) => {
   const redis = await startRedis(t)
   const admin = adminOf(t, redis)
-  const app = await shop(t, redis.url)
+  const app = await shop(t, redis.url, { enqueueTimeout: 20_000 })
   await app.dispatch('work')
   await admin.config('SET', 'maxmemory', 1)
   const started = await startWorker(t, { jobs: { work () {} }, connection: redis.url })

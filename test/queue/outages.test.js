@@ -1,9 +1,11 @@
 'use strict'
 
+// An app and a worker whose Redis is down, frozen or coming back, and what a shutdown does with their jobs.
+
 const dns = require('node:dns')
 const Module = require('node:module')
 const { inspect } = require('node:util')
-const { test } = require('tap')
+const tap = require('tap')
 const deferPlugin = require('fastify-defer')
 const queuePlugin = require('fastify-defer/queue')
 const { bareApp, call, latch } = require('../helpers/app')
@@ -12,10 +14,15 @@ const {
   askUntil, assertRecovers, assertUnavailable, inspectQueue, journal, shop, startWorker
 } = require('../helpers/queue')
 const { needsRedis, startRedis, stoppedRedis } = require('../helpers/redis')
+const { sideBySide } = require('../helpers/side-by-side')
 
+const { test, testAlone } = sideBySide(tap, 4)
 const jobs = { work () {} }
 
-test('with Redis down, only successes that dispatched become 503, and every loss is reported', async (t) => {
+/** Options for a shop whose test does not mean to meet `enqueueTimeout`. */
+const PATIENT = { enqueueTimeout: 20_000 }
+
+test('with Redis down, only successes that dispatched become 503, and every loss is reported', {}, async (t) => {
   const app = await shop(t, { host: HOST, port: (await stoppedRedis(t)).port })
   app.get('/deferring', async (request) => {
     request.defer(() => t.fail('the request failed'))
@@ -45,57 +52,12 @@ test('with Redis down, only successes that dispatched become 503, and every loss
   await app.close()
 })
 
-test("a hook that runs before the core plugin's can dispatch", async (t) => {
+test("a hook that runs before the core plugin's can dispatch", {}, async (t) => {
   const app = bareApp(t)
   app.addHook('onRequest', async (request) => request.dispatch('work'))
   app.register(deferPlugin).register(queuePlugin, { jobs, connection: (await stoppedRedis(t)).url })
   app.get('/', async (_request, reply) => { reply.send('must not be acknowledged') })
   t.equal((await app.inject('/')).json().code, 'FST_DEFER_QUEUE_UNAVAILABLE')
-})
-
-test('a missing peer dependency fails the boot and says what to install', async (t) => {
-  const { url } = await stoppedRedis(t)
-  const load = Module._load
-  t.teardown(() => { Module._load = load })
-  for (const missing of ['bullmq', 'ioredis']) {
-    Module._load = (name, ...rest) => load.call(Module, name === missing ? 'not-installed' : name, ...rest)
-    const message = new RegExp(`package ${missing}.*npm install bullmq ioredis`)
-    await t.rejects(shop(t, url), { code: 'FST_DEFER_MISSING_PEER', message })
-  }
-})
-
-test('a host whose addresses all refuse is logged with the reason', async (t) => {
-  const { port } = await stoppedRedis(t)
-  const addresses = [{ address: HOST, family: 4 }, { address: '127.0.0.2', family: 4 }]
-  t.capture(dns, 'lookup', (_host, _options, done) => process.nextTick(done, null, addresses))
-  const app = await shop(t, `redis://localhost:${port}`)
-  await assertUnavailable(t, app)
-  t.match(app.logs[0], { err: { message: 'ECONNREFUSED' } })
-})
-
-test('the first request after the boot is stored before it is answered, in format version 1', needsRedis, async (t) => {
-  const redis = await startRedis(t)
-  const app = await shop(t, redis.url, { queueName: 'mail' })
-  t.equal((await app.inject('/')).body, 'stored')
-  const stored = await inspectQueue(t, redis, 'mail').getWaiting()
-  t.equal(stored.length, 1)
-  t.match(stored[0], { name: 'work', opts: { attempts: 3, backoff: { type: 'exponential', delay: 1000 } } })
-  t.strictSame(stored[0].data, { v: 1, payload: { card: 'payload-secret' }, reqId: 'req-1' })
-})
-
-test('the app boots with Redis down, and recovers from that and from a later stop', needsRedis, async (t) => {
-  const redis = await stoppedRedis(t)
-  const app = await shop(t, redis.url)
-  for (let outage = 0; outage < 2; outage++) {
-    await assertUnavailable(t, app)
-    await redis.start()
-    await assertRecovers(t, app)
-    const queue = inspectQueue(t, redis)
-    t.equal(await queue.count(), 1, 'the refused jobs were not kept for later')
-    await queue.close()
-    await redis.stop()
-  }
-  await app.close()
 })
 
 test('a job whose deadline passed before Redis came back is never sent', needsRedis, async (t) => {
@@ -114,20 +76,8 @@ test('a job whose deadline passed before Redis came back is never sent', needsRe
   t.equal((await app.inject('/early')).statusCode, 503)
   await redis.start()
   await assertRecovers(t, app)
-  t.notOk((await inspectQueue(t, redis).getWaiting()).some(({ data }) => data.payload === 'early'))
-})
-
-test('many jobs from many requests are all stored, in order, before their responses', needsRedis, async (t) => {
-  const redis = await startRedis(t)
-  const app = await shop(t, redis.url)
-  const numbers = [...Array(20).keys()]
-  app.get('/many', async (request) => {
-    for (const number of numbers) request.dispatch('work', number)
-    return ''
-  })
-  await Promise.all([app.inject('/many'), app.inject('/many')])
   const stored = await inspectQueue(t, redis).getWaiting()
-  t.strictSame(stored.map(({ data }) => data.payload), [...numbers, ...numbers])
+  t.notOk(stored.some(({ data }) => data.payload === 'early'))
 })
 
 test('a frozen Redis gives 503 at enqueueTimeout, and the app recovers', needsRedis, async (t) => {
@@ -144,9 +94,47 @@ test('a frozen Redis gives 503 at enqueueTimeout, and the app recovers', needsRe
   await app.close()
 })
 
+test('the first request after the boot is stored before it is answered, in format version 1', needsRedis, async (t) => {
+  const redis = await startRedis(t)
+  const app = await shop(t, redis.url, { ...PATIENT, queueName: 'mail' })
+  t.equal((await app.inject('/')).body, 'stored')
+  const stored = await inspectQueue(t, redis, 'mail').getWaiting()
+  t.equal(stored.length, 1)
+  t.match(stored[0], { name: 'work', opts: { attempts: 3, backoff: { type: 'exponential', delay: 1000 } } })
+  t.strictSame(stored[0].data, { v: 1, payload: { card: 'payload-secret' }, reqId: 'req-1' })
+})
+
+test('the app boots with Redis down, and recovers from that and from a later stop', needsRedis, async (t) => {
+  const redis = await stoppedRedis(t)
+  const app = await shop(t, redis.url, PATIENT)
+  for (let outage = 0; outage < 2; outage++) {
+    await assertUnavailable(t, app)
+    await redis.start()
+    await assertRecovers(t, app)
+    const queue = inspectQueue(t, redis)
+    t.equal(await queue.count(), 1, 'the refused jobs were not kept for later')
+    await queue.close()
+    await redis.stop()
+  }
+  await app.close()
+})
+
+test('many jobs from many requests are all stored, in order, before their responses', needsRedis, async (t) => {
+  const redis = await startRedis(t)
+  const app = await shop(t, redis.url, PATIENT)
+  const numbers = [...Array(20).keys()]
+  app.get('/many', async (request) => {
+    for (const number of numbers) request.dispatch('work', number)
+    return ''
+  })
+  await Promise.all([app.inject('/many'), app.inject('/many')])
+  const stored = await inspectQueue(t, redis).getWaiting()
+  t.strictSame(stored.map(({ data }) => data.payload), [...numbers, ...numbers])
+})
+
 test('a shutdown waits for a job that is being stored', needsRedis, async (t) => {
   const redis = await startRedis(t)
-  const app = await shop(t, redis.url)
+  const app = await shop(t, redis.url, PATIENT)
   const closing = latch()
   app.addHook('preClose', async () => closing.open())
   app.get('/late', async (request) => {
@@ -161,7 +149,7 @@ test('a shutdown waits for a job that is being stored', needsRedis, async (t) =>
 
 test('a shutdown waits for an app.dispatch that nobody awaits', needsRedis, async (t) => {
   const redis = await startRedis(t)
-  const app = await shop(t, redis.url)
+  const app = await shop(t, redis.url, PATIENT)
   await app.ready()
   const dispatched = app.dispatch('work')
   await Promise.all([app.close(), t.resolves(dispatched)])
@@ -176,7 +164,7 @@ test('no log or error shows a password or a payload', needsRedis, async (t) => {
   ]
   for (const [args, cause] of setups) {
     const connection = `redis://:hunter2@${HOST}:${(await startRedis(t, args)).port}`
-    const app = await shop(t, connection)
+    const app = await shop(t, connection, PATIENT)
     const { worker, logs } = await startWorker(t, { jobs, connection })
     await assertUnavailable(t, app)
     await logs.until(1)
@@ -215,7 +203,27 @@ test('after the close, a late job is reported as abandoned, and nothing can be r
   await t.rejects(app.deferQueue.count(), unavailable)
 })
 
-test('many dispatches that are late together set off no process warning', needsRedis, async (t) => {
+testAlone('a missing peer dependency fails the boot and says what to install', {}, async (t) => {
+  const { url } = await stoppedRedis(t)
+  const load = Module._load
+  t.teardown(() => { Module._load = load })
+  for (const missing of ['bullmq', 'ioredis']) {
+    Module._load = (name, ...rest) => load.call(Module, name === missing ? 'not-installed' : name, ...rest)
+    const message = new RegExp(`package ${missing}.*npm install bullmq ioredis`)
+    await t.rejects(shop(t, url), { code: 'FST_DEFER_MISSING_PEER', message })
+  }
+})
+
+testAlone('a host whose addresses all refuse is logged with the reason', {}, async (t) => {
+  const { port } = await stoppedRedis(t)
+  const addresses = [{ address: HOST, family: 4 }, { address: '127.0.0.2', family: 4 }]
+  t.capture(dns, 'lookup', (_host, _options, done) => process.nextTick(done, null, addresses))
+  const app = await shop(t, `redis://localhost:${port}`)
+  await assertUnavailable(t, app)
+  t.match(app.logs[0], { err: { message: 'ECONNREFUSED' } })
+})
+
+testAlone('many dispatches that are late together set off no process warning', needsRedis, async (t) => {
   const redis = await startRedis(t)
   const app = await shop(t, redis.url, { enqueueTimeout: 200 })
   await assertRecovers(t, app)

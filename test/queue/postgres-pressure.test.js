@@ -6,17 +6,18 @@ const { setTimeout: sleep } = require('node:timers/promises')
 const tap = require('tap')
 const { migrate } = require('fastify-defer/queue')
 const { lowerLimits } = require('../helpers/limits')
-const { connect, migratedDatabases, needsPgBouncer, needsPostgres, query, startPgBouncer } = require('../helpers/postgres')
+const {
+  connect, migratedDatabases, needsPgBouncer, needsPostgres, query, startPgBouncer
+} = require('../helpers/postgres')
 const { startProxy } = require('../helpers/proxy')
-const { askUntil, journal, shop, startWorker } = require('../helpers/queue')
+const { journal, shop, startWorker } = require('../helpers/queue')
+const { sideBySide } = require('../helpers/side-by-side')
+const { eventually } = require('../helpers/working-queue')
 
-tap.jobs = 4
-lowerLimits(tap, { statementTimeout: 800, silentClientTimeout: 2_000, answerTimeout: 10_000 })
+const { test, testAlone } = sideBySide(tap, 6)
+lowerLimits(tap, { silentClientTimeout: 2_000, answerTimeout: 10_000 })
 
 const database = migratedDatabases(tap)
-
-/** tap writes a result into the options that it was given, so tests that overlap cannot share them. */
-const test = (name, needs, fn) => tap.test(name, { ...needs }, fn)
 
 const routes = [
   ['directly', needsPostgres, async (_t, url) => url],
@@ -27,9 +28,6 @@ const POOL_SIZE = 3
 
 const OTHER_CONNECTIONS = `select state from pg_stat_activity
   where datname = current_database() and backend_type = 'client backend' and pid <> pg_backend_pid()`
-
-/** Asks now and then, so as to leave the machine to the other tests. */
-const eventually = (ask) => askUntil(async () => await ask() || sleep(20))
 
 const proxyTo = (t, url) => startProxy(t, { port: new URL(url).port }, url)
 
@@ -80,22 +78,6 @@ for (const [route, needs, open] of routes) {
     t.strictSame(await query(url, 'select id from bullmq.job'), [], 'no job is stored afterwards')
   })
 
-  test(`a worker that meets a locked table ${route} says so, keeps to its connections and recovers`, needs, async (t) => {
-    const url = await database()
-    await addDueJobs(url, 1)
-    const lock = await lockJobs(t, url)
-    const ran = journal()
-    const options = { jobs: { work: () => ran.add('ran') }, poolSize: POOL_SIZE, concurrency: 5 }
-    const { worker, logs } = await startWorker(t, { ...options, connection: await open(t, url) })
-
-    await logs.until((entries) => entries.some(({ err }) => /statement timeout.*pg_locks/.test(err?.message)))
-    t.equal(worker.isHealthy, false)
-    t.ok((await lock.states()).length <= POOL_SIZE)
-    await lock.release()
-    t.strictSame(await ran.until(1), ['ran'])
-    t.ok(await eventually(() => worker.isHealthy))
-  })
-
   test(`a worker that vanishes in a fetch ${route} stops no other`, needs, async (t) => {
     const url = await database()
     const connection = await open(t, url)
@@ -110,25 +92,6 @@ for (const [route, needs, open] of routes) {
     await ran.until(2)
     t.strictSame(logs.entries.filter(({ level }) => level === 'error'), [])
   })
-
-  test(`a backlog that no single statement can promote begins to run ${route}`, needs, async (t) => {
-    const url = await database()
-    await addDueJobs(url, 1_000)
-    await query(url, `create function slow() returns trigger language plpgsql
-        as $$ begin perform pg_sleep(0.001); return new; end $$;
-      create trigger slow before update on bullmq.job for each row when (old.state = 'delayed') execute function slow();
-      alter role app in database ${url.split('/').at(-1)} set statement_timeout = 500`)
-    const connection = await open(t, url)
-    const ran = journal()
-    const jobs = { work: (_payload, { id }) => ran.add(id) }
-    const workers = [await startWorker(t, { jobs, connection }), await startWorker(t, { jobs, connection })]
-
-    await ran.until(10)
-    await Promise.all(workers.map(({ worker }) => worker.close()))
-    t.equal(new Set(ran.entries).size, ran.entries.length, 'no job runs twice')
-    t.strictSame(await query(url, "select id from bullmq.job where state = 'delayed'"), [])
-    t.match(workers.flatMap(({ logs }) => logs.entries).map(({ msg }) => msg).join(), /promotes them in batches/)
-  })
 }
 
 test('the time that a dispatch has waited in line counts against its statement too', needsPostgres, async (t) => {
@@ -139,7 +102,8 @@ test('the time that a dispatch has waited in line counts against its statement t
   const first = app.inject('/').end()
   await sleep(300)
   const responses = await Promise.all([first, app.inject('/')])
-  await sleep(200) // a statement with the whole enqueueTimeout would still be waiting after this
+  // A statement that had got the whole enqueueTimeout would still be waiting after this.
+  await sleep(200)
   await lock.release()
 
   t.match(responses, [{ statusCode: 503 }, { statusCode: 503 }])
@@ -163,12 +127,16 @@ test('a worker that vanishes while it is sent a large job stops no other', {
   skip: needsPostgres.skip || (process.platform !== 'linux' && 'only Linux has tcp_user_timeout')
 }, async (t) => {
   const url = await database()
+  const admin = await connect(t, url)
   // The job has to be larger than the buffers of a socket, so that the server waits before its commit.
   await addDueJobs(url, 1, { v: 1, json: JSON.stringify('x'.repeat(12_000_000)) })
   const proxy = await proxyTo(t, url)
   proxy.cuts.push({ pattern: /FROM move_to_active/, when: 'vanish' })
   await startWorker(t, { jobs: { work () {} }, connection: proxy.url })
-  await eventually(async () => (await query(url, "select from pg_stat_activity where wait_event = 'ClientWrite'")).length)
+  await eventually(async () => {
+    const { rowCount } = await admin.query(`${OTHER_CONNECTIONS} and wait_event = 'ClientWrite'`)
+    return rowCount > 0
+  })
 
   const ran = journal()
   await startWorker(t, { jobs: { work: (text) => ran.add(text.length) }, connection: url })
@@ -184,4 +152,47 @@ test('a process that vanishes in a migration stops no other for long', needsPost
   await eventually(() => proxy.isSilent)
 
   await t.resolves(migrate(url))
+})
+
+testAlone("a worker's statements are cancelled at their time limit", {}, async (t) => {
+  lowerLimits(t, { statementTimeout: 800, answerTimeout: 10_000 })
+  const { test } = sideBySide(t, 4)
+
+  for (const [route, needs, open] of routes) {
+    test(`a worker that meets a locked table ${route} says so, keeps to its pool and recovers`, needs, async (t) => {
+      const url = await database()
+      await addDueJobs(url, 1)
+      const lock = await lockJobs(t, url)
+      const ran = journal()
+      const options = { jobs: { work: () => ran.add('ran') }, poolSize: POOL_SIZE, concurrency: 5 }
+      const { worker, logs } = await startWorker(t, { ...options, connection: await open(t, url) })
+
+      await logs.until((entries) => entries.some(({ err }) => /statement timeout.*pg_locks/.test(err?.message)))
+      t.equal(worker.isHealthy, false)
+      t.ok((await lock.states()).length <= POOL_SIZE)
+      await lock.release()
+      t.strictSame(await ran.until(1), ['ran'])
+      t.ok(await eventually(() => worker.isHealthy))
+    })
+
+    test(`a backlog that no single statement can promote begins to run ${route}`, needs, async (t) => {
+      const url = await database()
+      await addDueJobs(url, 1_000)
+      await query(url, `create function slow() returns trigger language plpgsql
+          as $$ begin perform pg_sleep(0.001); return new; end $$;
+        create trigger slow before update on bullmq.job for each row
+          when (old.state = 'delayed') execute function slow();
+        alter role app in database ${url.split('/').at(-1)} set statement_timeout = 500`)
+      const connection = await open(t, url)
+      const ran = journal()
+      const jobs = { work: (_payload, { id }) => ran.add(id) }
+      const workers = [await startWorker(t, { jobs, connection }), await startWorker(t, { jobs, connection })]
+
+      await ran.until(10)
+      await Promise.all(workers.map(({ worker }) => worker.close()))
+      t.equal(new Set(ran.entries).size, ran.entries.length, 'no job runs twice')
+      t.strictSame(await query(url, "select id from bullmq.job where state = 'delayed'"), [])
+      t.match(workers.flatMap(({ logs }) => logs.entries).map(({ msg }) => msg).join(), /promotes them in batches/)
+    })
+  }
 })

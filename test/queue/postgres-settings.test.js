@@ -6,9 +6,13 @@ const { setTimeout: sleep } = require('node:timers/promises')
 const pg = require('pg')
 const tap = require('tap')
 const { migrate } = require('fastify-defer/queue')
-const { connect, migratedDatabases, needsPgBouncer, needsPostgres, query, startPgBouncer } = require('../helpers/postgres')
+const {
+  connect, migratedDatabases, needsPgBouncer, needsPostgres, query, startPgBouncer
+} = require('../helpers/postgres')
 const { jobIn, journal, shop, startWorker } = require('../helpers/queue')
+const { sideBySide } = require('../helpers/side-by-side')
 
+const { test, testAlone } = sideBySide(tap, 6)
 const database = migratedDatabases(tap)
 
 /** A new connection has this long to apply its own settings, so a lower limit would fail on a busy machine. */
@@ -94,45 +98,22 @@ async function assertJobsRunOnce (t, admin, connection) {
   t.strictSame(logs.filter(({ err }) => err !== undefined), [])
 }
 
-tap.test("the server's settings and the URL's do not stop the queue", needsPostgres, async (t) => {
-  t.jobs = 5
-  for (const [name, applyTo] of Object.entries(cases)) {
-    t.test(`a job runs once with ${name}`, async (t) => {
-      const url = await database()
-      const admin = await connect(t, url)
-      await assertJobsRunOnce(t, admin, await applyTo(url))
-    })
-  }
-
-  t.test('a job runs once behind PgBouncer, with every setting on the role and in the URL', { ...needsPgBouncer }, async (t) => {
+for (const [name, applyTo] of Object.entries(cases)) {
+  test(`a job runs once with ${name}`, needsPostgres, async (t) => {
     const url = await database()
     const admin = await connect(t, url)
-    const pooled = await startPgBouncer(t, await setOnRole(url, serverSettings), 'transaction')
-    await assertJobsRunOnce(t, admin, setInUrl(pooled, urlParameters))
+    await assertJobsRunOnce(t, admin, await applyTo(url))
   })
-})
+}
 
-tap.test("pg's global type parsers do not stop the queue", needsPostgres, async (t) => {
+test('a job runs once behind PgBouncer, with every setting on the role and in the URL', needsPgBouncer, async (t) => {
   const url = await database()
   const admin = await connect(t, url)
-  for (const typeId of Object.values(pg.types.builtins)) {
-    const original = pg.types.getTypeParser(typeId)
-    t.teardown(() => pg.types.setTypeParser(typeId, original))
-    pg.types.setTypeParser(typeId, (text) => ({ wrapped: text }))
-  }
-  await assertJobsRunOnce(t, admin, url)
+  const pooled = await startPgBouncer(t, await setOnRole(url, serverSettings), 'transaction')
+  await assertJobsRunOnce(t, admin, setInUrl(pooled, urlParameters))
 })
 
-tap.test("pg's global defaults do not stop the queue", needsPostgres, async (t) => {
-  const url = await database()
-  const admin = await connect(t, url)
-  const before = { ...pg.defaults }
-  t.teardown(() => { Object.assign(pg.defaults, before) })
-  Object.assign(pg.defaults, urlParameters)
-  await assertJobsRunOnce(t, admin, url)
-})
-
-tap.test("migrations that wait for each other outlast the role's time limits and isolation level", needsPostgres, async (t) => {
+test("migrations that wait for each other outlast the role's limits and isolation level", needsPostgres, async (t) => {
   const url = await database()
   const admin = await connect(t, url)
   await admin.query('drop schema bullmq cascade')
@@ -145,7 +126,7 @@ tap.test("migrations that wait for each other outlast the role's time limits and
   await t.resolves(migrating)
 })
 
-tap.test("the queue's settings do not reach PgBouncer's other clients", needsPgBouncer, async (t) => {
+test("the queue's settings do not reach PgBouncer's other clients", needsPgBouncer, async (t) => {
   const url = await setOnDatabase(await database(), { statement_timeout: '1min' })
   const pooled = await startPgBouncer(t, url, 'transaction', 'default_pool_size = 1')
   const readSettings = () => query(pooled, "select name, setting from pg_settings where name not like 'plpgsql.%'")
@@ -156,4 +137,24 @@ tap.test("the queue's settings do not reach PgBouncer's other clients", needsPgB
   const { id } = await app.dispatch('work')
   await jobIn(app, id, 'completed')
   t.strictSame(await readSettings(), before)
+})
+
+testAlone("pg's global type parsers do not stop the queue", needsPostgres, async (t) => {
+  const url = await database()
+  const admin = await connect(t, url)
+  for (const typeId of Object.values(pg.types.builtins)) {
+    const original = pg.types.getTypeParser(typeId)
+    t.teardown(() => pg.types.setTypeParser(typeId, original))
+    pg.types.setTypeParser(typeId, (text) => ({ wrapped: text }))
+  }
+  await assertJobsRunOnce(t, admin, url)
+})
+
+testAlone("pg's global defaults do not stop the queue", needsPostgres, async (t) => {
+  const url = await database()
+  const admin = await connect(t, url)
+  const before = { ...pg.defaults }
+  t.teardown(() => { Object.assign(pg.defaults, before) })
+  Object.assign(pg.defaults, urlParameters)
+  await assertJobsRunOnce(t, admin, url)
 })

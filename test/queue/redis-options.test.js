@@ -11,11 +11,15 @@ const ioredis5 = require('ioredis5')
 const { HOST } = require('../helpers/client')
 const { lowerLimits } = require('../helpers/limits')
 const { assertRecovers, assertUnavailable, shop, startWorker } = require('../helpers/queue')
-const { adminOf, needsRedis, startCluster, startRedis, startSentinel } = require('../helpers/redis')
+const { adminOf, hasRedis, needsRedis, startCluster, startRedis, startSentinel } = require('../helpers/redis')
 const { errorLogged, errorsIn, eventually, workingQueue } = require('../helpers/working-queue')
 
 const { test } = tap
 lowerLimits(tap, { checkInterval: 1_000, answerTimeout: 10_000 })
+
+// These servers take seconds to find each other, which they do while the first tests run.
+const startingSentinel = hasRedis ? startSentinel(tap) : undefined
+const startingCluster = hasRedis ? startCluster(tap) : undefined
 
 const giveUp = () => null
 
@@ -125,8 +129,7 @@ async function runJob ({ app, dispatch, ran }, payload) {
 
 /** Takes all the cases through one idle time and one outage together, which is much quicker than one by one. */
 async function assertEachRunsJobsOnce (t, cases, causeOutage) {
-  // With so many queues in one process, a busy machine can take long over an answer.
-  const options = { workerOptions: { drainDelay: 0.3 }, enqueueTimeout: 20_000 }
+  const options = { workerOptions: { drainDelay: 0.3 } }
   const queues = await Promise.all(cases.map(({ connection }) => workingQueue(t, connection, options)))
   const runEverywhere = (payload) => Promise.all(queues.map((queue) => runJob(queue, payload)))
 
@@ -176,13 +179,13 @@ test('with any setting for one server, each job runs once', needsRedis, async (t
 test('with any setting for Sentinel, each job runs once', needsRedis, async (t) => {
   // ioredis 5 prints the errors of the connections on which it listens to the sentinels.
   t.capture(console, 'error')
-  const { primary, sentinel, connection } = await startSentinel(t)
+  const { primary, sentinel, connection } = await startingSentinel
   const cases = casesFor(connection, SENTINEL_SETTINGS)
   await assertEachRunsJobsOnce(t, cases, () => restart(sentinel, primary))
 })
 
 test('with any setting for a Cluster, each job runs once', needsRedis, async (t) => {
-  const { addresses, admins } = await startCluster(t)
+  const { addresses, admins } = await startingCluster
   const cases = CLUSTER_SETTINGS.map((settings) => ({
     title: describe(settings),
     connection: unconnected(ioredis6.Cluster, addresses, settings)

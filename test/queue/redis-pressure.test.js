@@ -10,13 +10,53 @@ const { lowerLimits } = require('../helpers/limits')
 const { startProxy } = require('../helpers/proxy')
 const { assertRecovers, assertUnavailable, inspectQueue, journal, shop, startWorker } = require('../helpers/queue')
 const { adminOf, needsRedis, startRedis } = require('../helpers/redis')
+const { sideBySide } = require('../helpers/side-by-side')
 const { errorsIn, eventually, workingQueue } = require('../helpers/working-queue')
 
-const { test } = tap
+const { test, testAlone } = sideBySide(tap, 4)
 lowerLimits(tap, { retryDelay: 10, answerTimeout: 10_000 })
 
 let shared
 const sharedRedis = () => (shared ??= startRedis(tap))
+
+test('a worker that vanishes while it waits does not keep a job from another', needsRedis, async (t) => {
+  const redis = await startRedis(t)
+  const admin = adminOf(t, redis)
+  const proxy = await startProxy(t, redis)
+  const { queueName, ran: ranOnVanished } = await workingQueue(t, proxy.url)
+  // Redis wakes the client that has waited longest, which is then the one that has vanished.
+  await eventually(async () => (await admin.client('LIST')).includes('cmd=bzpopmin'))
+  proxy.silence()
+  proxy.isSilent = true
+
+  const ran = journal()
+  const other = { jobs: { work: ran.add }, connection: redis.url, queueName, workerOptions: { drainDelay: 0.3 } }
+  const { worker } = await startWorker(t, other)
+  await eventually(() => worker.isHealthy)
+  const app = await shop(t, redis.url, { queueName, enqueueTimeout: 20_000 })
+  await app.dispatch('work', 'once')
+  t.strictSame(await ran.until(1), ['once'])
+  t.strictSame(ranOnVanished.entries, [])
+})
+
+test('a worker that vanishes with a job holds up no other, and that job runs elsewhere', needsRedis, async (t) => {
+  const redis = await sharedRedis()
+  const proxy = await startProxy(t, redis)
+  const workerOptions = { lockDuration: 1_000, stalledInterval: 100 }
+  const vanishing = await workingQueue(t, proxy.url, { work: never, workerOptions, shutdownTimeout: 0 })
+  await vanishing.dispatch('taken')
+  await vanishing.ran.until(1)
+  proxy.silence()
+  proxy.isSilent = true
+
+  const ran = journal()
+  const { queueName } = vanishing
+  const app = await shop(t, redis.url, { queueName, enqueueTimeout: 20_000 })
+  await app.dispatch('work', 'next')
+  const other = { jobs: { work: ran.add }, connection: redis.url, queueName, workerOptions: { stalledInterval: 100 } }
+  await startWorker(t, other)
+  t.strictSame((await ran.until(2)).toSorted(), ['next', 'taken'])
+})
 
 for (const [retention, kept] of [[true, 0], [0, 0], [2, 2], [false, 4], [Infinity, 4], [{ count: 1 }, 1]]) {
   test(`removeOnComplete and removeOnFail of ${inspect(retention)} keep ${kept} of 4 jobs`, needsRedis, async (t) => {
@@ -36,6 +76,20 @@ for (const [retention, kept] of [[true, 0], [0, 0], [2, 2], [false, 4], [Infinit
   })
 }
 
+test('a backlog that comes due at once begins to run before all of it is promoted', needsRedis, async (t) => {
+  const redis = await sharedRedis()
+  const queue = inspectQueue(t, redis, 'backlog')
+  // BullMQ promotes a thousand jobs in one script. These were dispatched an hour ago, so they are all due.
+  const job = { name: 'work', data: { v: 1 }, opts: { delay: 1, timestamp: Date.now() - 3_600_000 } }
+  await queue.addBulk(Array(2_500).fill(job))
+
+  const stillDelayed = journal()
+  const work = async () => stillDelayed.add(await queue.getDelayedCount())
+  const { worker } = await startWorker(t, { jobs: { work }, connection: redis.url, queueName: 'backlog' })
+  t.strictSame((await stillDelayed.until(3)).slice(0, 3), [1_500, 500, 0])
+  await worker.close()
+})
+
 const failuresToConnect = {
   'a wrong password': { args: ['--requirepass', 'other'], options: { password: 'wrong' } },
   'a missing password': { args: ['--requirepass', 'other'], options: {} },
@@ -43,7 +97,7 @@ const failuresToConnect = {
 }
 
 for (const [cause, { args, options }] of Object.entries(failuresToConnect)) {
-  test(`attempts to connect that fail for ${cause} leave no socket open`, needsRedis, async (t) => {
+  testAlone(`attempts to connect that fail for ${cause} leave no socket open`, needsRedis, async (t) => {
     const redis = await startRedis(t, args)
     const admin = adminOf(t, { url: args.length === 0 ? redis.url : `redis://:other@${HOST}:${redis.port}` })
     const read = async (field) => Number(new RegExp(`${field}:(\\d+)`).exec(await admin.info())[1])
@@ -64,7 +118,7 @@ for (const [cause, { args, options }] of Object.entries(failuresToConnect)) {
   })
 }
 
-test('a connection that the server never answers is closed, and the app tries another', needsRedis, async (t) => {
+testAlone('a connection that is never answered is closed, and the app tries another', needsRedis, async (t) => {
   lowerLimits(t, { answerTimeout: 300 })
   const redis = await sharedRedis()
   const firstClosed = latch()
@@ -83,56 +137,4 @@ test('a connection that the server never answers is closed, and the app tries an
   await firstClosed
   t.match(app.logs[0], { err: { message: /did not answer within 300 ms/ } })
   await assertRecovers(t, app)
-})
-
-test('a worker that vanishes while it waits does not keep a job from another', needsRedis, async (t) => {
-  const redis = await sharedRedis()
-  const admin = adminOf(t, redis)
-  const proxy = await startProxy(t, redis)
-  const { queueName, ran: ranOnVanished } = await workingQueue(t, proxy.url)
-  // Redis wakes the client that has waited longest, which is then the one that has vanished.
-  await eventually(async () => (await admin.client('LIST')).includes('cmd=bzpopmin'))
-  proxy.silence()
-  proxy.isSilent = true
-
-  const ran = journal()
-  const other = { jobs: { work: ran.add }, connection: redis.url, queueName, workerOptions: { drainDelay: 0.3 } }
-  const { worker } = await startWorker(t, other)
-  await eventually(() => worker.isHealthy)
-  const app = await shop(t, redis.url, { queueName })
-  await app.dispatch('work', 'once')
-  t.strictSame(await ran.until(1), ['once'])
-  t.strictSame(ranOnVanished.entries, [])
-})
-
-test('a worker that vanishes with a job holds up no other, and that job runs elsewhere', needsRedis, async (t) => {
-  const redis = await sharedRedis()
-  const proxy = await startProxy(t, redis)
-  const workerOptions = { lockDuration: 500, stalledInterval: 100 }
-  const vanishing = await workingQueue(t, proxy.url, { work: never, workerOptions, shutdownTimeout: 0 })
-  await vanishing.dispatch('taken')
-  await vanishing.ran.until(1)
-  proxy.silence()
-  proxy.isSilent = true
-
-  const ran = journal()
-  const { queueName } = vanishing
-  const app = await shop(t, redis.url, { queueName })
-  await app.dispatch('work', 'next')
-  await startWorker(t, { jobs: { work: ran.add }, connection: redis.url, queueName, workerOptions })
-  t.strictSame((await ran.until(2)).toSorted(), ['next', 'taken'])
-})
-
-test('a backlog that comes due at once begins to run before all of it is promoted', needsRedis, async (t) => {
-  const redis = await sharedRedis()
-  const queue = inspectQueue(t, redis, 'backlog')
-  // BullMQ promotes a thousand jobs in one script. These were dispatched an hour ago, so they are all due.
-  const job = { name: 'work', data: { v: 1 }, opts: { delay: 1, timestamp: Date.now() - 3_600_000 } }
-  await queue.addBulk(Array(2_500).fill(job))
-
-  const stillDelayed = journal()
-  const work = async () => stillDelayed.add(await queue.getDelayedCount())
-  const { worker } = await startWorker(t, { jobs: { work }, connection: redis.url, queueName: 'backlog' })
-  t.strictSame((await stillDelayed.until(3)).slice(0, 3), [1_500, 500, 0])
-  await worker.close()
 })

@@ -9,15 +9,13 @@ const { lowerLimits } = require('../helpers/limits')
 const { HOST } = require('../helpers/client')
 const { inspectQueue, journal, shop, startWorker } = require('../helpers/queue')
 const { adminOf, needsRedis, startRedis, startSentinel } = require('../helpers/redis')
+const { sideBySide } = require('../helpers/side-by-side')
 const { errorsIn, eventually, workingQueue } = require('../helpers/working-queue')
 
 lowerLimits(tap, { answerTimeout: 10_000 })
-tap.jobs = 3
+const { test } = sideBySide(tap, 4)
 
-/** tap writes a result into the options that it was given, so tests that overlap cannot share them. */
-const test = (name, fn) => tap.test(name, { ...needsRedis }, fn)
-
-test('the queue follows a planned failover when it is announced, unless failoverDetector is false', async (t) => {
+test('the queue follows a planned failover at once, unless failoverDetector is false', needsRedis, async (t) => {
   const { primary, replica, connection, failOver } = await startSentinel(t)
   const following = { options: await workingQueue(t, connection) }
   for (const name of ['ioredis', 'ioredis5']) {
@@ -41,7 +39,7 @@ test('the queue follows a planned failover when it is announced, unless failover
   t.equal(await inspectQueue(t, primary, staying.queueName).getDelayedCount(), 1, 'without the detector it does not')
 })
 
-test('a sentinel that is silent does not keep the queue from asking the next', async (t) => {
+test('a sentinel that is silent does not keep the queue from asking the next', needsRedis, async (t) => {
   const silent = await startRedis(t)
   const { connection } = await startSentinel(t)
   silent.freeze()
@@ -51,7 +49,7 @@ test('a sentinel that is silent does not keep the queue from asking the next', a
   t.strictSame(await ran.until(1), ['stored'])
 })
 
-test('a client of ioredis 5 that is ended just as it connects leaves no connection to the sentinel', async (t) => {
+test('a client of ioredis 5 that is ended as it connects leaves the sentinel', needsRedis, async (t) => {
   const { primary, sentinel, connection } = await startSentinel(t)
   const { Redis } = require('ioredis5')
   const { createConnection } = net
@@ -67,7 +65,7 @@ test('a client of ioredis 5 that is ended just as it connects leaves no connecti
   t.notMatch(await adminOf(t, sentinel).client('LIST'), /\bsub=1/)
 })
 
-test('unreachable sentinels are logged once, although the message changes with each retry', async (t) => {
+test('unreachable sentinels are logged once, although each retry has another message', needsRedis, async (t) => {
   const { sentinel, connection: reachable } = await startSentinel(t)
   await sentinel.stop()
   const retries = journal()

@@ -2,7 +2,7 @@
 
 const { once } = require('node:events')
 const net = require('node:net')
-const { test } = require('tap')
+const tap = require('tap')
 const ioredis6 = require('ioredis')
 const ioredis5 = require('ioredis5')
 const { dispatch } = require('fastify-defer/queue')
@@ -11,9 +11,16 @@ const { startFixture } = require('../helpers/child')
 const { HOST } = require('../helpers/client')
 const { lowerLimits } = require('../helpers/limits')
 const { assertUnavailable, holdRetries, inspectQueue, jobIn, journal, shop, startWorker } = require('../helpers/queue')
-const { adminOf, needsRedis, startCluster, startRedis } = require('../helpers/redis')
+const { adminOf, hasRedis, needsRedis, startCluster, startRedis } = require('../helpers/redis')
 
+const { test } = tap
 const jobs = { work () {} }
+
+// The nodes take seconds to find each other, which they do while the other tests run.
+const startingCluster = hasRedis ? startCluster(tap) : undefined
+
+/** A shop for the tests that do not mean to meet `enqueueTimeout`. */
+const patientShop = (t, connection) => shop(t, connection, { enqueueTimeout: 20_000 })
 
 /** Starts a TCP server, and resolves to its port. */
 async function listenWith (t, onSocket) {
@@ -37,7 +44,7 @@ async function assertRoundTrip (t, connection) {
     if (payload === 'parent') dispatch('work', 'child', { id: 'a:b', keepResult: true })
     return payload
   }
-  const app = await shop(t, connection)
+  const app = await patientShop(t, connection)
   const { worker, logs } = await startWorker(t, { jobs: { work }, connection })
   await app.dispatch('work', 'parent')
   t.match(await jobIn(app, 'a:b', 'completed'), { result: 'child' })
@@ -58,7 +65,7 @@ test('after a failover behind one endpoint, the app stores and the worker works'
     socket.pipe(upstream).pipe(socket)
   })
   const connection = { host: HOST, port, reconnectOnError: () => false }
-  const app = await shop(t, connection)
+  const app = await patientShop(t, connection)
   await startWorker(t, { jobs, connection })
   const before = await app.dispatch('work')
   await jobIn(app, before.id, 'completed')
@@ -80,7 +87,7 @@ test('a user without dangerous commands can store and work, and its worker obeys
   await assertRoundTrip(t, connection)
 
   const { child, exited } = await startFixture(t, 'stuck-worker.js', [connection, '{"shutdownTimeout":0}'])
-  const app = await shop(t, connection)
+  const app = await patientShop(t, connection)
   const { id } = await app.dispatch('work')
   await jobIn(app, id, 'running')
   child.kill('SIGTERM')
@@ -90,7 +97,7 @@ test('a user without dangerous commands can store and work, and its worker obeys
 test('a worker backs off from a full Redis, and goes on when there is room', needsRedis, async (t) => {
   const redis = await startRedis(t)
   const admin = adminOf(t, redis)
-  const app = await shop(t, redis.url)
+  const app = await patientShop(t, redis.url)
   const { id } = await app.dispatch('work')
   await admin.config('SET', 'maxmemory', 1)
   const pauses = holdRetries(t)
@@ -111,17 +118,6 @@ test('a worker backs off from a full Redis, and goes on when there is room', nee
   t.strictSame([third - second, fourth - third], [1, 1], 'each refused fetch is followed by a pause')
   t.match(logs.entries[0], { err: { message: /OOM/ } })
   await t.resolves(jobIn(app, id, 'completed'))
-})
-
-test('on a Cluster of three nodes the default queue works, and the client stays open', needsRedis, async (t) => {
-  const { addresses, admins } = await startCluster(t)
-  for (const { Cluster } of [ioredis6, ioredis5]) {
-    const cluster = new Cluster(addresses)
-    t.teardown(() => cluster.disconnect())
-    await assertRoundTrip(t, cluster)
-    t.equal(await cluster.del('bull:{fastify-defer}:id-a~003ab'), 1)
-    for (const admin of admins) await admin.flushall()
-  }
 })
 
 test('a Cluster that cannot be reached is logged with the reason that its node gave', needsRedis, async (t) => {
@@ -155,12 +151,13 @@ test('a URL may have spaces around it, and parameters', needsRedis, async (t) =>
   t.strictSame(await databasesWithKeys(adminOf(t, { url: `redis://:007@${address}` })), ['db1', 'db2'])
 })
 
-test('REDISS:// starts with a TLS handshake', async (t) => {
+test('a connection to a REDISS:// URL starts with a TLS handshake', async (t) => {
   const TLS_HANDSHAKE = 0x16
   const firstBytes = latch()
   const port = await listenWith(t, (socket) => socket.once('data', firstBytes.open))
   await shop(t, `REDISS://:hunter2@${HOST}:${port}`)
-  t.equal((await firstBytes)[0], TLS_HANDSHAKE)
+  const [firstByte] = await firstBytes
+  t.equal(firstByte, TLS_HANDSHAKE)
 })
 
 test('a server that hangs up without a word gives 503 with that cause', async (t) => {
@@ -177,13 +174,14 @@ test("the user's reconnectOnError is still asked", needsRedis, async (t) => {
     asked.push(error.message)
     return false
   }
-  await assertUnavailable(t, await shop(t, { host: HOST, port, reconnectOnError }))
+  const app = await patientShop(t, { host: HOST, port, reconnectOnError })
+  await assertUnavailable(t, app)
   t.match(asked, [/OOM/])
 })
 
 test('a database that does not exist is an error, and nothing goes to database 0', needsRedis, async (t) => {
   const redis = await startRedis(t)
-  const neighbour = await shop(t, redis.url)
+  const neighbour = await patientShop(t, redis.url)
   await neighbour.dispatch('work')
 
   const url = `${redis.url}/20`
@@ -203,7 +201,7 @@ test('a database that does not exist is an error, and nothing goes to database 0
 
 test('a debounced job is not lost when its predecessor comes due within the window', needsRedis, async (t) => {
   const redis = await startRedis(t)
-  const app = await shop(t, redis.url)
+  const app = await patientShop(t, redis.url)
   const queue = inspectQueue(t, redis)
   const debounce = { key: 'a', ms: 60_000 }
   await app.dispatch('work', 'first', { debounce })
@@ -223,11 +221,22 @@ test("a job's attempt fails if its own jobs cannot be stored", needsRedis, async
     await admin.config('SET', 'maxclients', attempt === 1 ? 1 : 100)
     if (payload === 'parent') dispatch('work', 'child', { attempts: 1 })
   }
-  const app = await shop(t, redis.url)
+  const app = await patientShop(t, redis.url)
   await app.dispatch('work', 'parent', { backoff: 0 })
   await startWorker(t, { jobs: { work }, connection: redis.url })
 
   const entries = await attempts.until((entries) => entries.includes('child 1'))
   t.strictSame(entries.slice(0, 2), ['parent 1', 'parent 2'])
   t.equal(entries.at(-1), 'child 1')
+})
+
+test('on a Cluster of three nodes the default queue works, and the client stays open', needsRedis, async (t) => {
+  const { addresses, admins } = await startingCluster
+  for (const { Cluster } of [ioredis6, ioredis5]) {
+    const cluster = new Cluster(addresses)
+    t.teardown(() => cluster.disconnect())
+    await assertRoundTrip(t, cluster)
+    t.equal(await cluster.del('bull:{fastify-defer}:id-a~003ab'), 1)
+    for (const admin of admins) await admin.flushall()
+  }
 })

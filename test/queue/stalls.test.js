@@ -10,19 +10,16 @@ const { HOST } = require('../helpers/client')
 const { lowerLimits } = require('../helpers/limits')
 const { migratedDatabases, needsPostgres, query, startPostgres } = require('../helpers/postgres')
 const { startProxy } = require('../helpers/proxy')
-const { askUntil, jobIn, shop, startWorker } = require('../helpers/queue')
+const { jobIn, shop, startWorker } = require('../helpers/queue')
 const { adminOf, needsRedis, startRedis } = require('../helpers/redis')
+const { sideBySide } = require('../helpers/side-by-side')
 const { errorLogged, errorsIn, eventually, workingQueue } = require('../helpers/working-queue')
 
-tap.jobs = 16
-
+const { test } = sideBySide(tap, 16)
 const limits = lowerLimits(tap, { answerTimeout: 3_000, statementTimeout: 2_000, recoveryTime: 0 })
 
 /** A job with this delay makes the worker's waits as long as they get, so that no timer of its own wakes it. */
 const A_DAY = 86_400_000
-
-/** tap writes a result into the options that it was given, so tests that overlap cannot share them. */
-const test = (name, needs, fn) => tap.test(name, { ...needs }, fn)
 
 async function proxyToRedis (t) {
   return startProxy(t, await startRedis(t))
@@ -35,23 +32,25 @@ async function proxyToPostgres (t) {
   return startProxy(t, { port: Number(new URL(url).port), url })
 }
 
-const stores = [['Redis', needsRedis, proxyToRedis], ['PostgreSQL', needsPostgres, proxyToPostgres]]
+/**
+ * `inUse` matches what a connection has sent once it is in use. One that PostgreSQL's pool is still opening is spared,
+ * because the pool's own time limit would end it, and be logged as the cause in place of the check's.
+ */
+const stores = [
+  { name: 'Redis', needs: needsRedis, proxyToServer: proxyToRedis, inUse: /^/ },
+  { name: 'PostgreSQL', needs: needsPostgres, proxyToServer: proxyToPostgres, inUse: /job|read_only|pg_notify/ }
+]
 
-for (const [name, needs, proxyToServer] of stores) {
+for (const { name, needs, proxyToServer, inUse } of stores) {
   test(`on ${name}, a worker whose connections go silent is unhealthy, says so and reconnects`, needs, async (t) => {
     const proxy = await proxyToServer(t)
-    const { dispatch, worker, logs, ran } = await workingQueue(t, proxy.url)
+    const { dispatch, worker, logs, ran } = await workingQueue(t, proxy.url, { enqueueTimeout: 2_000 })
     await dispatch('never', { delay: A_DAY })
 
     logs.entries.length = 0
-    proxy.silence()
+    proxy.silence(inUse)
     const hungCheck = `(did not answer|no notification) within ${limits.answerTimeout} ms, so the worker connects anew`
-    // If the check was opening a connection at that moment, the pool's own limit ends it first.
-    const couldNotConnect = ({ err }) => /timeout/.test(err?.message) && !worker.isHealthy
-    const healthWhenLogged = Promise.race([
-      errorLogged(logs, new RegExp(hungCheck)),
-      logs.until((entries) => entries.some(couldNotConnect))
-    ]).then(() => worker.isHealthy)
+    const healthWhenLogged = errorLogged(logs, new RegExp(hungCheck)).then(() => worker.isHealthy)
     await dispatch('later')
     t.equal(await healthWhenLogged, false)
 
@@ -188,7 +187,7 @@ test('on PostgreSQL, a dispatch that has to wait fails only itself', needsPostgr
   const stuck = app.dispatch('work', {}, { id: 'stuck' }).finally(() => { hasStuckEnded = true })
   const dispatchThree = () => Promise.all([app.dispatch('work'), app.dispatch('work'), app.dispatch('work')])
   async function dispatchDuringAndAfter () {
-    await askUntil(() => dispatchThree().then(() => hasStuckEnded))
+    await eventually(() => dispatchThree().then(() => hasStuckEnded))
     await dispatchThree()
   }
   await Promise.all([
