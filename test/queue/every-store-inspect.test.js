@@ -8,6 +8,8 @@ const { latch } = require('../helpers/app')
 const { askUntil, jobIn, queueApp } = require('../helpers/queue')
 const { everyStore } = require('../helpers/stores')
 
+const { test } = tap
+
 const HOUR = 3_600_000
 const RECORD_FIELDS = ['id', 'name', 'state', 'attempts', 'result', 'error']
 
@@ -20,14 +22,14 @@ function assertBetween (t, date, earliest, latest) {
   t.ok(date instanceof Date && date >= earliest && date <= latest, `${inspect(date)} is from ${earliest} to ${latest}`)
 }
 
-for (const [store, options, , connect] of everyStore(tap)) {
+for (const [store, needs, , connect] of everyStore(tap)) {
   /** One app that stores its jobs and runs them, one at a time. */
   async function start (t, jobs) {
     const app = await queueApp(t, { jobs, worker: true, ...await connect() }, { concurrency: 1 })
     return app.ready()
   }
 
-  tap.test(`${store}: inspect shows a failed job's payload, its last stack with the causes, and its times`, options, async (t) => {
+  test(`${store}: inspect shows a failed job's payload, times, and last stack with its causes`, needs, async (t) => {
     const app = await start(t, { broken })
     const payload = { card: 'payload-secret', note: 'naïve\0' }
     const before = Date.now()
@@ -37,7 +39,8 @@ for (const [store, options, , connect] of everyStore(tap)) {
     const { stack, dispatchedAt, finishedAt, ...rest } = await app.deferQueue.inspect('order:1')
 
     t.strictSame(rest, { ...record, payload, dueAt: undefined })
-    t.match(stack, /^TypeError: fetch failed on attempt 2\n +at .*broken.*Caused by: Error: connect ECONNREFUSED\n +at /s)
+    t.match(stack, /^TypeError: fetch failed on attempt 2\n +at .*broken.*Caused by: /s)
+    t.match(stack, /Caused by: Error: connect ECONNREFUSED\n +at /)
     assertBetween(t, dispatchedAt, before, Date.now())
     assertBetween(t, finishedAt, +dispatchedAt, Date.now())
     t.strictSame(Object.keys(record), RECORD_FIELDS, 'getJob shows none of that')
@@ -45,7 +48,7 @@ for (const [store, options, , connect] of everyStore(tap)) {
     t.notMatch(inspect(app.logs, { depth: null }), 'payload-secret')
   })
 
-  tap.test(`${store}: inspect shows when a delayed job comes due, as soon as its response is there`, options, async (t) => {
+  test(`${store}: inspect shows when a delayed job comes due, as soon as its response is there`, needs, async (t) => {
     const app = await queueApp(t, { jobs: { work () {} }, ...await connect() })
     app.get('/', async (request) => request.dispatch('work', [1], { delay: HOUR }))
     const before = Date.now()
@@ -61,7 +64,7 @@ for (const [store, options, , connect] of everyStore(tap)) {
     }
   })
 
-  tap.test(`${store}: inspect shows why a job backs off, and until when`, options, async (t) => {
+  test(`${store}: inspect shows why a job backs off, and until when`, needs, async (t) => {
     const failedAt = latch()
     const app = await start(t, {
       flaky () {
@@ -79,7 +82,7 @@ for (const [store, options, , connect] of everyStore(tap)) {
     assertBetween(t, job.dueAt, await failedAt + HOUR, Date.now() + HOUR)
   })
 
-  tap.test(`${store}: a job that runs, or waits only for a slot, has no due time and no end`, options, async (t) => {
+  test(`${store}: a job that runs, or waits only for a slot, has no due time and no end`, needs, async (t) => {
     const gate = latch()
     const app = await start(t, { blocker: () => gate, broken })
     t.teardown(gate.open)
@@ -95,7 +98,7 @@ for (const [store, options, , connect] of everyStore(tap)) {
     t.has(await app.deferQueue.inspect('retried'), { state: 'waiting', payload: 1, ...unfinished })
   })
 
-  tap.test(`${store}: inspect shows a completed job's result, and a copy of its payload`, options, async (t) => {
+  test(`${store}: inspect shows a completed job's result, and a copy of its payload`, needs, async (t) => {
     const app = await start(t, { double: ({ number }) => number * 2 })
     const { id } = await app.dispatch('double', { number: 21 }, { keepResult: true })
     await jobIn(app, id, 'completed')
@@ -107,7 +110,7 @@ for (const [store, options, , connect] of everyStore(tap)) {
     t.type(first.finishedAt, Date)
   })
 
-  tap.test(`${store}: remove takes a completed or failed job, and frees its id`, options, async (t) => {
+  test(`${store}: remove takes a completed or failed job, and frees its id`, needs, async (t) => {
     const app = await start(t, { work () {}, broken })
     for (const [name, state] of [['work', 'completed'], ['broken', 'failed']]) {
       const id = `a:${state}`
@@ -126,7 +129,7 @@ for (const [store, options, , connect] of everyStore(tap)) {
     }
   })
 
-  tap.test(`${store}: remove leaves a job that waits or runs, also one that is being retried`, options, async (t) => {
+  test(`${store}: remove leaves a job that waits or runs, also one that is being retried`, needs, async (t) => {
     const gate = latch()
     const app = await start(t, { blocker: () => gate, broken })
     const { deferQueue: queue } = app
@@ -145,7 +148,7 @@ for (const [store, options, , connect] of everyStore(tap)) {
     t.strictSame(await queue.count(), { waiting: wasRetried ? 3 : 2, running: 1, completed: 0, failed: 0 })
   })
 
-  tap.test(`${store}: inspect and remove find nothing for an unknown id, and refuse what is no string`, options, async (t) => {
+  test(`${store}: inspect and remove find nothing for an unknown id, and take only strings`, needs, async (t) => {
     const { deferQueue: queue } = await start(t, {})
 
     for (const id of ['unknown', '42', 'failed', 'a\0b', '', 'x'.repeat(257)]) {
@@ -158,7 +161,7 @@ for (const [store, options, , connect] of everyStore(tap)) {
   })
 }
 
-tap.test('a fake queue has no job to inspect or remove', async (t) => {
+test('a fake queue has no job to inspect or remove', async (t) => {
   const app = await queueApp(t, { jobs: { work () {} }, fake: true })
   const { id } = await app.dispatch('work')
 

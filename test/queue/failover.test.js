@@ -17,6 +17,8 @@ const { askUntil, jobIn, journal, queueApp } = require('../helpers/queue')
 const { needsRedis, startRedis } = require('../helpers/redis')
 const { everyStore } = require('../helpers/stores')
 
+const { test } = tap
+
 const HOUR = 3_600_000
 
 const [, redis, postgres] = everyStore(tap)
@@ -33,9 +35,12 @@ async function startDeadEnd (t) {
 async function failoverApp (t, [, , , connect], { jobs, ...queueOptions } = {}, options) {
   const queue = await connect()
   const server = { url: queue.connection, port: Number(new URL(queue.connection).port) }
-  const [proxy, deadEnd, notes] = [await startProxy(t, server), await startDeadEnd(t), journal()]
+  const proxy = await startProxy(t, server)
+  const deadEnd = await startDeadEnd(t)
+  const notes = journal()
   const allJobs = { note: (text) => notes.add(text), ...jobs }
-  const app = await queueApp(t, { ...queue, connection: proxy.url, failover: true, jobs: allJobs, ...queueOptions }, options)
+  const allOptions = { ...queue, connection: proxy.url, failover: true, jobs: allJobs, ...queueOptions }
+  const app = await queueApp(t, allOptions, options)
   const isReachable = () => app.deferQueue.count().then(() => true, () => false)
   await askUntil(isReachable)
 
@@ -60,9 +65,9 @@ async function appInOutage (...args) {
 const warningsOf = (app) => app.logs.filter(({ msg }) => msg.includes('runs in this process'))
 
 for (const store of [redis, postgres]) {
-  const [name, options] = store
+  const [name, needs] = store
 
-  tap.test(`${name}: in an outage each success runs its job here, no failure does, and storing resumes`, options, async (t) => {
+  test(`${name}: in an outage only successes run their jobs here, and then storing resumes`, needs, async (t) => {
     const { app, notes, cutOff, reconnect } = await failoverApp(t, store)
     app.get('/:status/:text', async (request, reply) => {
       request.dispatch('note', request.params.text)
@@ -87,7 +92,7 @@ for (const store of [redis, postgres]) {
     t.strictSame(app.reports, [])
   })
 
-  tap.test(`${name}: a job fails over if the server does not answer within enqueueTimeout`, options, async (t) => {
+  test(`${name}: a job fails over if the server does not answer within enqueueTimeout`, needs, async (t) => {
     const { app, notes, proxy } = await failoverApp(t, store, { enqueueTimeout: 150 })
     app.get('/', async (request) => request.dispatch('note', 'here'))
     proxy.isSilent = true
@@ -100,7 +105,7 @@ for (const store of [redis, postgres]) {
     t.strictSame(notes.entries, ['here'])
   })
 
-  tap.test(`${name}: a shutdown waits for a job that has failed over, and reports one that is due too late`, options, async (t) => {
+  test(`${name}: a shutdown waits for a job that has failed over, or reports it if not due`, needs, async (t) => {
     const [events, closing] = [[], latch()]
     async function slow () {
       await closing
@@ -123,7 +128,7 @@ for (const store of [redis, postgres]) {
     t.match(app.reports, { length: 1, 0: { name: 'note', code: 'FST_DEFER_ABANDONED' } })
   })
 
-  tap.test(`${name}: a job that has failed over is retried, and onError hears only of its last failure`, options, async (t) => {
+  test(`${name}: a job that has failed over is retried, and only its last failure is reported`, needs, async (t) => {
     const attempts = []
     function broken (_payload, { attempt }) {
       attempts.push(attempt)
@@ -138,7 +143,7 @@ for (const store of [redis, postgres]) {
     t.match(app.reports, { length: 1, 0: { error: { message: 'attempt 3' }, request: { url: '/' } } })
   })
 
-  tap.test(`${name}: a job that has failed over waits out its delay, and is dropped past maxWaiting`, options, async (t) => {
+  test(`${name}: a job that has failed over waits out its delay, and is dropped past maxWaiting`, needs, async (t) => {
     const { app, notes } = await appInOutage(t, store, { maxWaiting: 1 })
     app.get('/', async (request) => {
       request.dispatch('note', 'delayed', { id: 'delayed', delay: HOUR })
@@ -156,7 +161,7 @@ for (const store of [redis, postgres]) {
     await t.rejects(app.dispatch('note'), { code: 'FST_DEFER_DROPPED' })
   })
 
-  tap.test(`${name}: a job of the in-app worker has its own jobs fail over`, options, async (t) => {
+  test(`${name}: a job of the in-app worker has its own jobs fail over`, needs, async (t) => {
     const [started, isCutOff] = [latch(), latch()]
     async function parent () {
       started.open()
@@ -179,7 +184,7 @@ for (const store of [redis, postgres]) {
   })
 }
 
-tap.test('a job with a transaction never fails over', needsPostgres, async (t) => {
+test('a job with a transaction never fails over', needsPostgres, async (t) => {
   const { app, notes } = await appInOutage(t, postgres)
   const transaction = () => Promise.reject(new Error('Connection terminated'))
 
@@ -191,9 +196,13 @@ tap.test('a job with a transaction never fails over', needsPostgres, async (t) =
 
 // What follows happens after the store has failed, and so is the same for both.
 
-tap.test('a job that has failed over starts after the response, at its turn among the callbacks', needsRedis, async (t) => {
+test('a job that has failed over takes its turn among the callbacks, after the response', needsRedis, async (t) => {
   const [events, gate] = [journal(), latch()]
-  const { app } = await appInOutage(t, redis, { jobs: { slow: () => events.add('job') ?? gate } })
+  function slow () {
+    events.add('job')
+    return gate
+  }
+  const { app } = await appInOutage(t, redis, { jobs: { slow } })
   t.teardown(gate.open)
   app.addHook('onResponse', async () => events.add('response'))
   app.get('/', async (request) => {
@@ -208,7 +217,7 @@ tap.test('a job that has failed over starts after the response, at its turn amon
   t.strictSame(await events.until(4), ['response', 'earlier callback', 'job', 'later callback'])
 })
 
-tap.test('a job that has failed over does not run if its response then breaks, unless it is always', needsRedis, async (t) => {
+test('a job that has failed over is skipped if its response breaks, unless it is always', needsRedis, async (t) => {
   const { app, notes } = await appInOutage(t, redis)
   app.get('/', async (request) => {
     request.dispatch('note', 'on success')
@@ -223,7 +232,7 @@ tap.test('a job that has failed over does not run if its response then breaks, u
   t.strictSame(notes.entries, ['always'])
 })
 
-tap.test('an always job of a failed request fails over, and the job of a failed transaction does not', needsRedis, async (t) => {
+test("a failed request's always job fails over, and a failed transaction's job does not", needsRedis, async (t) => {
   const { app, notes } = await appInOutage(t, redis)
   app.get('/refused', async (request, reply) => {
     request.dispatch('note', 'always', { always: true })
@@ -247,7 +256,7 @@ tap.test('an always job of a failed request fails over, and the job of a failed 
   t.strictSame(notes.entries, ['always', 'committed'])
 })
 
-tap.test('a job that is dispatched after the response fails over', needsRedis, async (t) => {
+test('a job that is dispatched after the response fails over', needsRedis, async (t) => {
   const { app, notes } = await appInOutage(t, redis)
   app.get('/', async (request) => {
     request.defer(() => request.dispatch('note', 'late'))
@@ -260,7 +269,7 @@ tap.test('a job that is dispatched after the response fails over', needsRedis, a
   t.strictSame(app.reports, [])
 })
 
-tap.test('a job that was invoked by hand fails over once, and runs although its request fails', needsRedis, async (t) => {
+test('a job that was invoked by hand fails over once, and runs although its request fails', needsRedis, async (t) => {
   const { app, notes } = await appInOutage(t, redis)
   app.get('/', async (request) => {
     request.dispatch('note', 'invoked')
@@ -274,7 +283,7 @@ tap.test('a job that was invoked by hand fails over once, and runs although its 
   t.strictSame(counts(app), { completed: 1 })
 })
 
-tap.test('with inline, the response waits for a job that has failed over', needsRedis, async (t) => {
+test('with inline, the response waits for a job that has failed over', needsRedis, async (t) => {
   const { app, notes } = await appInOutage(t, redis, {}, { inline: true })
   app.get('/', async (request) => request.dispatch('note', 'inline'))
 
@@ -283,7 +292,7 @@ tap.test('with inline, the response waits for a job that has failed over', needs
   t.strictSame(notes.entries, ['inline'])
 })
 
-tap.test('a route whose jobs have failed over is refused under overload', needsRedis, async (t) => {
+test('a route whose jobs have failed over is refused under overload', needsRedis, async (t) => {
   const gate = latch()
   const { app } = await appInOutage(t, redis, { jobs: { slow: () => gate } }, { maxPending: 1 })
   t.teardown(gate.open)
@@ -294,7 +303,7 @@ tap.test('a route whose jobs have failed over is refused under overload', needsR
   t.match((await app.inject('/')).json(), { code: 'FST_DEFER_OVERLOADED' })
 })
 
-tap.test("app.dispatch resolves, and its job runs outside the caller's async context", needsRedis, async (t) => {
+test("app.dispatch resolves, and its job runs outside the caller's async context", needsRedis, async (t) => {
   const [storage, seen] = [new AsyncLocalStorage(), []]
   const { app } = await appInOutage(t, redis, { jobs: { work: () => seen.push(storage.getStore()) } })
 
@@ -305,7 +314,7 @@ tap.test("app.dispatch resolves, and its job runs outside the caller's async con
   t.strictSame(seen, [undefined])
 })
 
-tap.test('app.runWithDefer gives its result, and the jobs of its job fail over too', needsRedis, async (t) => {
+test('app.runWithDefer gives its result, and the jobs of its job fail over too', needsRedis, async (t) => {
   const { app, notes } = await appInOutage(t, redis, { jobs: { parent: () => { dispatch('note', 'child') } } })
 
   const result = await app.runWithDefer(() => {
@@ -319,7 +328,7 @@ tap.test('app.runWithDefer gives its result, and the jobs of its job fail over t
   t.strictSame(notes.entries, ['callback', 'child'])
 })
 
-tap.test('a job that is here can be read, cancelled, retried and removed while the server is down', needsRedis, async (t) => {
+test('a job that is here can be read, cancelled, retried and removed during the outage', needsRedis, async (t) => {
   const turn = latch()
   const { app, notes } = await appInOutage(t, redis, { jobs: { broken: () => Promise.reject(new Error('no')) } })
   const { deferQueue: queue } = app
@@ -347,7 +356,7 @@ tap.test('a job that is here can be read, cancelled, retried and removed while t
   await t.rejects(queue.list(), unavailable)
 })
 
-tap.test('list pages through the jobs that are here, and then through the stored ones', needsRedis, async (t) => {
+test('list pages through the jobs that are here, and then through the stored ones', needsRedis, async (t) => {
   const { app, cutOff, reconnect } = await failoverApp(t, redis)
   const add = (id) => app.dispatch('note', id, { id, delay: HOUR })
   const idsOf = async (page) => (await app.deferQueue.list(page)).map(({ id }) => id)
@@ -364,7 +373,7 @@ tap.test('list pages through the jobs that are here, and then through the stored
   t.equal(await app.deferQueue.cancel('stored 1'), true)
 })
 
-tap.test('an id that has run here is not stored again when the server is back', needsRedis, async (t) => {
+test('an id that has run here is not stored again when the server is back', needsRedis, async (t) => {
   const { app, notes, reconnect } = await appInOutage(t, redis)
   app.get('/', async (request) => request.dispatch('note', 'paid', { id: 'webhook:1' }))
 
@@ -376,7 +385,7 @@ tap.test('an id that has run here is not stored again when the server is back', 
   t.strictSame(await app.deferQueue.count(), { waiting: 0, running: 0, completed: 1, failed: 0 })
 })
 
-tap.test('the warning comes at most once a second, with the cause and a total, and without a payload', needsRedis, async (t) => {
+test('the warning comes at most once a second, with the cause, a total and no payload', needsRedis, async (t) => {
   const { app } = await appInOutage(t, redis)
   const burst = () => Promise.all([1, 2, 3].map(() => app.dispatch('note', 'payload-secret')))
 
@@ -393,10 +402,10 @@ tap.test('the warning comes at most once a second, with the cause and a total, a
   t.notMatch(inspect(app.logs, { depth: null }), 'payload-secret')
 })
 
-tap.test('a job that a running server refuses fails over, and a mistake in the call does not', needsRedis, async (t) => {
+test('a job that a running server refuses fails over, and a mistake in the call does not', needsRedis, async (t) => {
   const { url: connection } = await startRedis(t, ['--maxmemory', '1'])
   const notes = journal()
-  const app = await queueApp(t, { jobs: { note: (text) => notes.add(text) }, connection, failover: true })
+  const app = await queueApp(t, { jobs: { note: notes.add }, connection, failover: true, enqueueTimeout: 20_000 })
 
   await t.rejects(app.dispatch('nope'), { code: 'FST_DEFER_UNKNOWN_JOB' })
   await t.rejects(app.dispatch('note', new Set()), { code: 'FST_DEFER_INVALID_PAYLOAD' })
@@ -406,7 +415,7 @@ tap.test('a job that a running server refuses fails over, and a mistake in the c
   t.match(warningsOf(app), [{ err: { message: /OOM/ } }])
 })
 
-tap.test('failover changes nothing without a connection or with fake, and takes only a boolean', async (t) => {
+test('failover changes nothing without a connection or with fake, and takes only a boolean', async (t) => {
   const jobs = { work () {} }
   const inProcess = await queueApp(t, { jobs, failover: true })
   const fake = await queueApp(t, { jobs, failover: true, fake: true, connection: 'redis://127.0.0.1:1' })

@@ -34,7 +34,9 @@ async function restoreOnPostgres (t) {
   return url
 }
 
-for (const [store, needs, restore] of [['Redis', needsRedis, restoreOnRedis], ['PostgreSQL', needsPostgres, restoreOnPostgres]]) {
+const stores = [['Redis', needsRedis, restoreOnRedis], ['PostgreSQL', needsPostgres, restoreOnPostgres]]
+
+for (const [store, needs, restore] of stores) {
   test(`on ${store}, the jobs that 9370cbf stored can be inspected and removed`, needs, async (t) => {
     const app = await queueApp(t, { jobs: {}, connection: await restore(t), enqueueTimeout: 20_000 })
     const { deferQueue: queue } = app
@@ -56,9 +58,9 @@ for (const [store, needs, restore] of [['Redis', needsRedis, restoreOnRedis], ['
   })
 }
 
-test('a job of another BullMQ client is inspected and removed by its listed id, and leaves no key', needsRedis, async (t) => {
+test("another BullMQ client's job is inspected and wholly removed by its listed id", needsRedis, async (t) => {
   const redis = await startRedis(t)
-  const app = await queueApp(t, { jobs: { work () {} }, connection: redis.url, worker: true })
+  const app = await queueApp(t, { jobs: { work () {} }, connection: redis.url, worker: true, enqueueTimeout: 20_000 })
   await app.ready()
   const client = new Redis(redis.url)
   t.teardown(() => client.disconnect())

@@ -13,6 +13,8 @@ const { lowerLimits } = require('../helpers/limits')
 const { needsSecurePostgres, newDatabase, startSecurePostgres } = require('../helpers/postgres')
 const { jobIn, journal, shop, startWorker } = require('../helpers/queue')
 
+const { test } = tap
+
 let starting
 const server = () => (starting ??= startSecurePostgres(tap))
 
@@ -71,7 +73,7 @@ const failures = {
 }
 
 for (const [failure, [connectionTo, message]] of Object.entries(failures)) {
-  tap.test(`${failure} is named as the cause, and leaves no socket open`, needsSecurePostgres, async (t) => {
+  test(`${failure} is named as the cause, and leaves no socket open`, needsSecurePostgres, async (t) => {
     const connection = connectionTo(await server())
     const sockets = watchSockets(t)
     const app = await shop(t, connection, { enqueueTimeout: 20_000 })
@@ -98,24 +100,24 @@ const connections = {
 }
 
 for (const [name, connectionTo] of Object.entries(connections)) {
-  tap.test(`an app and a worker connect with ${name}`, needsSecurePostgres, async (t) => {
+  test(`an app and a worker connect with ${name}`, needsSecurePostgres, async (t) => {
     const app = await assertRunsJob(t, connectionTo(await server()))
     t.strictSame(app.logs, [])
   })
 }
 
-tap.test('sslmode=disable switches TLS off beside the option ssl, as it does for pg', needsSecurePostgres, async (t) => {
+test('sslmode=disable switches TLS off beside the option ssl, as it does for pg', needsSecurePostgres, async (t) => {
   const { url, ca } = await server()
   await t.rejects(migrate({ connectionString: `${url}?sslmode=disable`, ssl: { ca } }), { message: /pg_hba.conf/ })
 })
 
-tap.test("of pg's options, those that have no effect get a warning, and the time limits do not", needsSecurePostgres, async (t) => {
+test("pg's options that have no effect get a warning, except for the time limits", needsSecurePostgres, async (t) => {
   const { url, ca } = await server()
   const app = await assertRunsJob(t, { connectionString: url, ssl: { ca }, max: 50, query_timeout: 1 })
   t.match(app.logs, { length: 1, 0: { level: 40, msg: /ignored: 'max'\..*poolSize/ } })
 })
 
-tap.test("an object of pg's that names no database, and its pool or client, fail the boot with the remedy", async (t) => {
+test("an object of pg's that names no database, and its pool or client, fail the boot with the remedy", async (t) => {
   const address = { host: HOST, port: 1, user: 'app', password: 'hunter2' }
   const refused = [
     { ...address, connectionString: undefined },
@@ -131,7 +133,7 @@ tap.test("an object of pg's that names no database, and its pool or client, fail
   }
 })
 
-tap.test('a LATIN1 database is logged once with its remedy, and its worker is not healthy', needsSecurePostgres, async (t) => {
+test('a LATIN1 database is logged once with its remedy, and no worker is healthy', needsSecurePostgres, async (t) => {
   lowerLimits(t, { answerTimeout: 10_000 })
   const connection = await databaseWith("encoding 'LATIN1' template template0")
   const message = /encoding LATIN1, and the queue needs UTF8.*CREATE DATABASE/
@@ -146,14 +148,15 @@ tap.test('a LATIN1 database is logged once with its remedy, and its worker is no
   t.equal(worker.isHealthy, false)
 })
 
-tap.test('a SQL_ASCII database carries any text', needsSecurePostgres, async (t) => {
+test('a SQL_ASCII database carries any text', needsSecurePostgres, async (t) => {
   await assertRunsJob(t, await databaseWith("encoding 'SQL_ASCII' template template0"), 'é 漢 🎉 \0 \ud800')
 })
 
-tap.test('a version of pg that does not export its package.json boots', needsSecurePostgres, async (t) => {
+test('a version of pg that does not export its package.json boots', needsSecurePostgres, async (t) => {
+  const notExported = Object.assign(new Error('not exported'), { code: 'ERR_PACKAGE_PATH_NOT_EXPORTED' })
   const load = Module._load
   t.capture(Module, '_load', (id, ...rest) => {
-    if (id === 'pg/package.json') throw Object.assign(new Error('not exported'), { code: 'ERR_PACKAGE_PATH_NOT_EXPORTED' })
+    if (id === 'pg/package.json') throw notExported
     return load.call(Module, id, ...rest)
   })
   await assertRunsJob(t, await databaseWith())

@@ -3,7 +3,9 @@
 // Whatever a handler throws fails its attempt and says why, on every store.
 
 const tap = require('tap')
-const { DelayedError, RateLimitError, UnrecoverableError, WaitingChildrenError, WaitingError, Worker } = require('bullmq')
+const {
+  DelayedError, RateLimitError, UnrecoverableError, WaitingChildrenError, WaitingError, Worker
+} = require('bullmq')
 const { describeFailure } = require('../../dist/lib/queue/jobs/failure')
 const { HOST } = require('../helpers/client')
 const { inspectQueue, jobIn, queueApp, startWorker } = require('../helpers/queue')

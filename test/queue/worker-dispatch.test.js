@@ -7,11 +7,13 @@ const { journal, queueApp, startWorker } = require('../helpers/queue')
 const { needsRedis } = require('../helpers/redis')
 const { everyStore } = require('../helpers/stores')
 
+const { test } = tap
+
 const [, redis, postgres] = everyStore(tap)
 const [connectToRedis, connectToPostgres] = [redis.at(-1), postgres.at(-1)]
 
-for (const [store, options, , connect] of [redis, postgres]) {
-  tap.test(`${store}: worker.dispatch stores a job, and resolves to its id`, options, async (t) => {
+for (const [store, needs, , connect] of [redis, postgres]) {
+  test(`${store}: worker.dispatch stores a job, and resolves to its id`, needs, async (t) => {
     const ran = journal()
     const jobs = { work: (payload, { id }) => ran.add({ payload, id }) }
     const { worker } = await startWorker(t, { jobs, ...await connect() })
@@ -22,7 +24,7 @@ for (const [store, options, , connect] of [redis, postgres]) {
     t.strictSame(await ran.until(1), [{ payload: { orderId: 42 }, id: 'order:42' }])
   })
 
-  tap.test(`${store}: close() waits for a dispatch that is under way, and a later one is refused`, options, async (t) => {
+  test(`${store}: close() waits for a dispatch that is under way, and a later one is refused`, needs, async (t) => {
     const queue = { jobs: { work () {} }, ...await connect() }
     const { worker } = await startWorker(t, queue)
     const app = await queueApp(t, queue)
@@ -34,7 +36,7 @@ for (const [store, options, , connect] of [redis, postgres]) {
     await t.rejects(worker.dispatch('work'), { code: 'FST_DEFER_QUEUE_UNAVAILABLE' })
   })
 
-  tap.test(`${store}: a closed worker opens no connection for a dispatch with a transaction`, options, async (t) => {
+  test(`${store}: a closed worker opens no connection for a dispatch with a transaction`, needs, async (t) => {
     const { worker } = await startWorker(t, { jobs: { work () {} }, ...await connect() })
     await worker.close()
 
@@ -44,7 +46,7 @@ for (const [store, options, , connect] of [redis, postgres]) {
   })
 }
 
-tap.test('worker.dispatch rejects what app.dispatch rejects', needsRedis, async (t) => {
+test('worker.dispatch rejects what app.dispatch rejects', needsRedis, async (t) => {
   const { worker } = await startWorker(t, { jobs: { work () {} }, maxPayloadBytes: 10, ...await connectToRedis() })
 
   await t.rejects(worker.dispatch('wrok'), { code: 'FST_DEFER_UNKNOWN_JOB' })
@@ -53,7 +55,7 @@ tap.test('worker.dispatch rejects what app.dispatch rejects', needsRedis, async 
   await t.rejects(worker.dispatch('work', {}, { transaction: async () => {} }), { message: /PostgreSQL/ })
 })
 
-tap.test('a job that a worker writes in its own transaction exists only if that commits', needsPostgres, async (t) => {
+test('a job that a worker writes in its own transaction exists only if that commits', needsPostgres, async (t) => {
   const ran = journal()
   const queue = await connectToPostgres()
   const client = new Client(queue.connection)

@@ -7,7 +7,9 @@ const { latch } = require('../helpers/app')
 const { askUntil, jobIn, journal, queueApp, startWorker } = require('../helpers/queue')
 const { everyStore } = require('../helpers/stores')
 
-for (const [store, options, , connect] of everyStore(tap).slice(1)) {
+const { test } = tap
+
+for (const [store, needs, , connect] of everyStore(tap).slice(1)) {
   /** Resolves when a worker that starts now has run a job. One that started earlier has had time to do the same. */
   async function timeForAWorker (t) {
     const ran = latch()
@@ -24,7 +26,7 @@ for (const [store, options, , connect] of everyStore(tap).slice(1)) {
     return { app, id }
   }
 
-  tap.test(`${store}: the worker starts after the onReady hooks of later plugins and child scopes`, options, async (t) => {
+  test(`${store}: the worker starts after the onReady hooks of later plugins and child scopes`, needs, async (t) => {
     const events = journal()
     const { app } = await appWithWaitingJob(t, () => events.add('job'))
     const slowHook = (name) => async () => {
@@ -41,7 +43,7 @@ for (const [store, options, , connect] of everyStore(tap).slice(1)) {
     t.strictSame(await events.until(3), ['later hook', 'hook of a child scope', 'job'])
   })
 
-  tap.test(`${store}: the worker never starts if a later onReady hook fails the boot`, options, async (t) => {
+  test(`${store}: the worker never starts if a later onReady hook fails the boot`, needs, async (t) => {
     const { app, id } = await appWithWaitingJob(t, () => t.fail('the job ran'))
     app.register(async (child) => {
       child.addHook('onReady', async () => {
@@ -56,7 +58,7 @@ for (const [store, options, , connect] of everyStore(tap).slice(1)) {
     t.match(await app.getJob(id), { state: 'waiting', attempts: 0 })
   })
 
-  tap.test(`${store}: a later onReady hook finds the worker, and can close it before it starts`, options, async (t) => {
+  test(`${store}: a later onReady hook finds the worker, and can close it before it starts`, needs, async (t) => {
     const { app, id } = await appWithWaitingJob(t, () => t.fail('the job ran'))
     app.addHook('onReady', async () => app.deferQueue.worker.close())
 
@@ -66,7 +68,7 @@ for (const [store, options, , connect] of everyStore(tap).slice(1)) {
     t.match(await app.getJob(id), { state: 'waiting', attempts: 0 })
   })
 
-  tap.test(`${store}: the worker is there right after ready(), and becomes healthy`, options, async (t) => {
+  test(`${store}: the worker is there right after ready(), and becomes healthy`, needs, async (t) => {
     const { app, id } = await appWithWaitingJob(t, () => {})
 
     await app.ready()
@@ -76,7 +78,7 @@ for (const [store, options, , connect] of everyStore(tap).slice(1)) {
     t.ok(await askUntil(() => worker.isHealthy))
   })
 
-  tap.test(`${store}: workerOptions that BullMQ refuses fail the boot`, options, async (t) => {
+  test(`${store}: workerOptions that BullMQ refuses fail the boot`, needs, async (t) => {
     const worker = { workerOptions: { stalledInterval: -1 } }
     const app = await queueApp(t, { jobs: {}, worker, ...await connect() })
 
