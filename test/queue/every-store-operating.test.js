@@ -10,6 +10,8 @@ const { latch, never, turns } = require('../helpers/app')
 const { jobIn, journal, queueApp } = require('../helpers/queue')
 const { everyStore } = require('../helpers/stores')
 
+const isFull = process.env.FULL_TESTS === '1'
+
 for (const [store, needs, , connect] of everyStore(tap)) {
   const isInProcess = store === 'in process'
 
@@ -191,26 +193,27 @@ for (const [store, needs, , connect] of everyStore(tap)) {
     t.equal(await app.getJob(id), undefined)
   })
 
-  tap.test(`${store}: thousands of jobs are paged without a gap or a repeat`, needs, async (t) => {
+  tap.test(`${store}: many jobs are paged without a gap or a repeat`, needs, async (t) => {
+    // Redis lists more than 2,000 jobs of one kind in another way than fewer. PostgreSQL has no such limit.
+    const limit = store === 'on PostgreSQL' && !isFull ? 200 : 1_000
     const { app } = await start(t, { work () {} }, { worker: false })
     function addJobs (count, options) {
       return Promise.all(Array.from({ length: count }, () => app.dispatch('work', {}, options)))
     }
     async function countListedIds () {
-      const readPage = (offset) => app.deferQueue.list({ state: 'waiting', offset, limit: 1_000 })
-      const pages = await Promise.all([0, 1_000, 2_000].map(readPage))
+      const readPage = (offset) => app.deferQueue.list({ state: 'waiting', offset, limit })
+      const pages = await Promise.all([0, limit, 2 * limit].map(readPage))
       return new Set(pages.flat().map(({ id }) => id)).size
     }
 
-    // On Redis, more than 2,000 jobs of one kind are listed in another way than fewer.
-    await addJobs(2_100, { delay: 600_000 })
-    t.equal(await countListedIds(), 2_100)
+    await addJobs(2 * limit + 100, { delay: 600_000 })
+    t.equal(await countListedIds(), 2 * limit + 100)
     const defaultPage = await app.deferQueue.list()
     t.equal(defaultPage.length, 100)
 
     // In process, a job that is due would run at once.
     if (isInProcess) return
     await addJobs(50)
-    t.equal(await countListedIds(), 2_150)
+    t.equal(await countListedIds(), 2 * limit + 150)
   })
 }
