@@ -1,41 +1,36 @@
 'use strict'
 
-const { execFileSync, spawnSync } = require('node:child_process')
+// This release beside earlier ones, and beside the packages that it needs.
+
 const { readFileSync, writeFileSync } = require('node:fs')
 const Module = require('node:module')
 const { join } = require('node:path')
 const tap = require('tap')
-const { buildSync } = require('esbuild')
+const { build } = require('esbuild')
 const { bareApp, latch } = require('../helpers/app')
 const { startNode } = require('../helpers/child')
 const { lowerLimits } = require('../helpers/limits')
 const { askUntil, jobIn, journal, queueApp, shop, startWorker } = require('../helpers/queue')
 const { needsRedis, startRedis } = require('../helpers/redis')
+const { buildRelease, needsHistory, releases } = require('../helpers/releases')
+const { sideBySide } = require('../helpers/side-by-side')
 const { everyStore } = require('../helpers/stores')
 
-const { test } = tap
+const { test, testAlone } = sideBySide(tap, 4)
 const root = join(__dirname, '../..')
 
 const [, onRedis, onPostgres] = everyStore(tap)
 
-const LAST_RELEASE = '9370cbf'
+/** Options for a test that needs a server and an earlier release. */
+const withHistory = (needsServer) => ({ skip: needsServer.skip || needsHistory.skip })
 
-/** Options for a test that needs a server and a commit. A copy without git's history skips it. */
-function needsRelease (release, needsServer) {
-  const isMissing = spawnSync('git', ['cat-file', '-e', release], { cwd: root }).status !== 0
-  return { skip: needsServer.skip || (isMissing && `commit ${release} is not in this clone`) }
-}
+const buildFolder = tap.testdir()
+const builds = {}
 
-/** Builds a commit, and returns its two plugins. */
-function loadRelease (t, release) {
-  const folder = t.testdir({
-    'both.js': "exports.deferPlugin = require('./index.ts'); exports.queuePlugin = require('./lib/queue/index.ts')"
-  })
-  const archive = execFileSync('git', ['archive', release, 'index.ts', 'lib'], { cwd: root })
-  execFileSync('tar', ['-x', '-C', folder], { input: archive })
-  const outfile = join(folder, 'release.cjs')
-  buildSync({ entryPoints: [join(folder, 'both.js')], outfile, bundle: true, platform: 'node', packages: 'external' })
-  return require(outfile)
+/** Returns the two plugins of a commit, which is built only once. */
+function loadRelease (commit) {
+  builds[commit] ??= buildRelease(commit, join(buildFolder, commit))
+  return builds[commit]
 }
 
 function earlierApp (t, { deferPlugin, queuePlugin }, options) {
@@ -47,48 +42,94 @@ async function startEarlierWorker (t, { queuePlugin }, options) {
   t.teardown(() => worker.close())
 }
 
+/** It comes due after a debounced job that was dispatched before it, so that one has then had its turn. */
+async function runUnrelatedJob (app) {
+  const { id } = await app.dispatch('work', 'unrelated', { delay: 5 })
+  await jobIn(app, id, 'completed')
+}
+
+async function storedIds (app) {
+  const records = await app.deferQueue.list()
+  return records.map(({ id }) => id)
+}
+
 const payloads = [undefined, null, { note: 'naïve "text"\0', items: [{ price: 9.5 }] }]
 
 /** Has one request dispatch each of the payloads, with the options at the same index. */
 function dispatchPayloads (app, options) {
-  app.get('/', async (request) => payloads.map((payload, index) => request.dispatch('work', payload, options[index])))
+  app.get('/', async (request) => {
+    for (const [index, payload] of payloads.entries()) request.dispatch('work', payload, options[index])
+    return 'stored'
+  })
   return app.inject('/')
 }
 
-const releases = [
-  ['9bb2ca1', onRedis],
-  ['48eb9b9', onRedis],
-  ['48eb9b9', onPostgres],
-  [LAST_RELEASE, onRedis],
-  [LAST_RELEASE, onPostgres]
+const pairings = [
+  [releases.first, onRedis],
+  [releases.second, onRedis],
+  [releases.second, onPostgres],
+  [releases.last, onRedis],
+  [releases.last, onPostgres]
 ]
 
-for (const [release, [store, needsServer, , connect]] of releases) {
+for (const [release, [store, needsServer, , connect]] of pairings) {
   const title = `${store}, jobs go whole from ${release} to this worker, and from this app to its worker`
-  test(title, needsRelease(release, needsServer), async (t) => {
-    const earlier = loadRelease(t, release)
+  test(title, withHistory(needsServer), async (t) => {
+    const earlier = loadRelease(release)
     const ran = journal()
     const jobs = { work: (payload) => ran.add(payload) }
-    const debounced = { debounce: { key: 'a', ms: 500 } }
+    // Its priority keeps it last, whenever it comes due.
+    const debounced = { debounce: { key: 'a', ms: 1 }, priority: 2 }
 
     const forwards = { jobs, ...await connect() }
-    const canDebounce = release !== '9bb2ca1'
+    const canDebounce = release !== releases.first
     await dispatchPayloads(earlierApp(t, earlier, forwards), [{}, {}, canDebounce ? debounced : {}])
     await startWorker(t, forwards)
-    t.strictSame((await ran.until(3)).splice(0), payloads)
+    t.strictSame(await ran.until(3), payloads, 'this worker gets the payloads')
 
+    ran.entries.length = 0
     const backwards = { jobs, ...await connect() }
-    await dispatchPayloads(await queueApp(t, backwards), [{ id: 'a:b', keepResult: true }, { priority: 1 }, debounced])
+    const options = [{ id: 'a:b', keepResult: true }, { priority: 1 }, debounced]
+    await dispatchPayloads(await queueApp(t, backwards), options)
     const { connection, queueName } = backwards
     await startEarlierWorker(t, earlier, { jobs, connection, queueName })
-    t.strictSame(await ran.until(3), payloads)
+    t.strictSame(await ran.until(3), payloads, 'the earlier worker gets the payloads')
   })
 }
 
+test('an esbuild bundle holds BullMQ, and stores a job with no node_modules in reach', needsRedis, async (t) => {
+  const { url } = await startRedis(t)
+  const [entry, bundle] = ['entry.js', 'bundle.js'].map((name) => join(t.testdirName, name))
+  t.testdir({
+    'alone.js': `
+      const Module = require('module')
+      const load = Module._load
+      Module._load = (id, ...rest) => {
+        const isInReach = Module.isBuiltin(id) || id.startsWith('/')
+        return isInReach ? load(id, ...rest) : load('out-of-reach')
+      }`
+  })
+  writeFileSync(entry, `
+    const app = require('fastify')()
+    app.register(require('${root}/dist'))
+    const options = { jobs: { work () {} }, connection: '${url}', enqueueTimeout: 20_000 }
+    app.register(require('${root}/dist/lib/queue'), options)
+    app.ready().then(async () => {
+      const { id } = await app.dispatch('work', {}, { id: 'bundled' })
+      const { state } = await app.getJob(id)
+      await app.close()
+      console.log(state)
+    })`)
+  await build({ entryPoints: [entry], outfile: bundle, bundle: true, platform: 'node' })
+  t.ok(readFileSync(bundle, 'utf8').includes('node_modules/bullmq/'), 'BullMQ is in the bundle')
+  const { exited } = startNode(t, ['--require', join(t.testdirName, 'alone.js'), bundle])
+  t.match(await exited, { code: 0, stdout: 'waiting\n' })
+})
+
 for (const [store, needsServer, , connect] of [onRedis, onPostgres]) {
-  const needs = needsRelease(LAST_RELEASE, needsServer)
-  test(`${store}, this release and ${LAST_RELEASE} share a debounce key`, needs, async (t) => {
-    const earlier = loadRelease(t, LAST_RELEASE)
+  const needs = withHistory(needsServer)
+  testAlone(`${store}, this release and ${releases.last} share a debounce key`, needs, async (t) => {
+    const earlier = loadRelease(releases.last)
     const debounce = { key: 'a', ms: 1 }
 
     /** An app of each release on an empty queue. The job `long` runs until `finish` is opened. */
@@ -111,16 +152,17 @@ for (const [store, needsServer, , connect] of [onRedis, onPostgres]) {
       for (const app of [oldApp, newApp, oldApp]) {
         last = await app.dispatch('work', {}, { debounce: { key: 'a', ms: 60_000 } })
       }
-      t.strictSame((await newApp.deferQueue.list()).map(({ id }) => id), [last.id])
+      t.strictSame(await storedIds(newApp), [last.id])
     })
 
     await t.test('this app stores a job after the earlier one has cancelled its predecessor', async (t) => {
       const { oldApp, newApp } = await startApps(t)
       const slow = { debounce: { key: 'a', ms: 60_000 } }
-      await oldApp.deferQueue.cancel((await oldApp.dispatch('work', {}, slow)).id)
+      const cancelled = await oldApp.dispatch('work', {}, slow)
+      await oldApp.deferQueue.cancel(cancelled.id)
       await newApp.dispatch('work', {}, slow)
       const last = await newApp.dispatch('work', {}, slow)
-      t.strictSame((await newApp.deferQueue.list()).map(({ id }) => id), [last.id])
+      t.strictSame(await storedIds(newApp), [last.id])
     })
 
     await t.test("this worker runs only the last of the earlier app's jobs behind a long run", async (t) => {
@@ -130,7 +172,7 @@ for (const [store, needsServer, , connect] of [onRedis, onPostgres]) {
       await events.until(1)
       for (const name of ['second', 'third', 'last']) {
         await oldApp.dispatch('work', name, { debounce })
-        await jobIn(newApp, (await newApp.dispatch('work', 'unrelated', { delay: 5 })).id, 'completed')
+        await runUnrelatedJob(newApp)
       }
       await askUntil(async () => {
         const { waiting, running } = await newApp.deferQueue.count()
@@ -144,7 +186,7 @@ for (const [store, needsServer, , connect] of [onRedis, onPostgres]) {
     for (const isEarlierFirst of [true, false]) {
       const [running, waiting] = isEarlierFirst ? ['the earlier', 'this'] : ['this', 'the earlier']
       await t.test(`${waiting} worker waits for a run on ${running} worker`, async (t) => {
-        lowerLimits(t, { turnCheckInterval: 50 })
+        lowerLimits(t, { turnCheckInterval: 50, answerTimeout: 10_000 })
         const { newApp, options, events, finish } = await startApps(t)
         const starts = [() => startEarlierWorker(t, earlier, options), () => startWorker(t, options)]
         const [startFirst, startSecond] = isEarlierFirst ? starts : starts.reverse()
@@ -154,7 +196,7 @@ for (const [store, needsServer, , connect] of [onRedis, onPostgres]) {
         await events.until(1)
         await startSecond()
         await newApp.dispatch('work', 'next', { debounce })
-        await jobIn(newApp, (await newApp.dispatch('work', 'unrelated', { delay: 5 })).id, 'completed')
+        await runUnrelatedJob(newApp)
         finish.open('long ends')
         t.strictSame(await events.until(4), ['long', 'unrelated', 'long ends', 'next'])
       })
@@ -162,7 +204,7 @@ for (const [store, needsServer, , connect] of [onRedis, onPostgres]) {
   })
 }
 
-test('a peer that is missing or too old fails the boot and says what to install', async (t) => {
+testAlone('a peer that is missing or too old fails the boot and says what to install', {}, async (t) => {
   const load = Module._load
   t.teardown(() => { Module._load = load })
   const tooOld = [
@@ -183,32 +225,4 @@ test('a peer that is missing or too old fails the boot and says what to install'
     code: 'FST_DEFER_MISSING_PEER',
     message: /package pg.*npm install bullmq pg/
   })
-})
-
-test('an esbuild bundle holds BullMQ, and stores a job with no node_modules in reach', needsRedis, async (t) => {
-  const { url } = await startRedis(t)
-  const [entry, bundle] = ['entry.js', 'bundle.js'].map((name) => join(t.testdirName, name))
-  t.testdir({
-    'alone.js': `
-      const Module = require('module')
-      const load = Module._load
-      Module._load = (id, ...rest) => {
-        const isInReach = Module.isBuiltin(id) || id.startsWith('/')
-        return isInReach ? load(id, ...rest) : load('out-of-reach')
-      }`
-  })
-  writeFileSync(entry, `
-    const app = require('fastify')()
-    app.register(require('${root}/dist'))
-    app.register(require('${root}/dist/lib/queue'), { jobs: { work () {} }, connection: '${url}' })
-    app.ready().then(async () => {
-      const { id } = await app.dispatch('work', {}, { id: 'bundled' })
-      const { state } = await app.getJob(id)
-      await app.close()
-      console.log(state)
-    })`)
-  buildSync({ entryPoints: [entry], outfile: bundle, bundle: true, platform: 'node' })
-  t.match(readFileSync(bundle, 'utf8').includes('node_modules/bullmq/'), true)
-  const { exited } = startNode(t, ['--require', join(t.testdirName, 'alone.js'), bundle])
-  t.match(await exited, { code: 0, stdout: 'waiting\n' })
 })
