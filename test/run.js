@@ -4,26 +4,31 @@
 
 const { spawnSync } = require('node:child_process')
 const { join } = require('node:path')
-const { needsPgBouncer, needsPostgres } = require('./helpers/postgres')
-const { needsRedis } = require('./helpers/redis')
+const { hasPostgres, hasProgram, needsPgBouncer } = require('./helpers/postgres')
+const { hasRedis } = require('./helpers/redis')
+const { needsHistory } = require('./helpers/releases')
 
-const servers = [
-  { name: 'Redis', debianPackage: 'redis-server', isMissing: needsRedis.skip },
-  { name: 'PostgreSQL', debianPackage: 'postgresql', isMissing: needsPostgres.skip },
-  { name: 'PgBouncer', debianPackage: 'pgbouncer', isMissing: needsPgBouncer.skip }
+const requirements = [
+  { name: 'Redis', debianPackage: 'redis-server', isThere: hasRedis },
+  { name: 'PostgreSQL', debianPackage: 'postgresql', isThere: hasPostgres },
+  { name: 'PgBouncer', debianPackage: 'pgbouncer', isThere: !needsPgBouncer.skip },
+  { name: 'openssl', debianPackage: 'openssl', isThere: hasProgram('openssl') },
+  { name: 'pkill', debianPackage: 'procps', isThere: hasProgram('pkill') },
+  { name: 'git with a full clone', debianPackage: 'git', isThere: !needsHistory.skip }
 ]
 
-const missing = servers.filter((server) => server.isMissing)
+const missing = requirements.filter(({ isThere }) => !isThere)
 const coverageFlags = missing.length > 0 ? ['--disable-coverage', '--allow-empty-coverage'] : []
 
 // Without CI, tap would print each frame of its progress into a pipe.
 const env = process.stdout.isTTY ? process.env : { ...process.env, CI: 'true' }
 const tap = join(__dirname, '../node_modules/tap/dist/esm/run.mjs')
-const { status } = spawnSync(process.execPath, [tap, ...coverageFlags, ...process.argv.slice(2)], { stdio: 'inherit', env })
+const args = [tap, ...coverageFlags, ...process.argv.slice(2)]
+const { status } = spawnSync(process.execPath, args, { stdio: 'inherit', env })
 
 if (missing.length > 0) {
-  const names = missing.map((server) => server.name).join(', ')
-  const packages = missing.map((server) => server.debianPackage).join(' ')
+  const names = missing.map(({ name }) => name).join(', ')
+  const packages = missing.map(({ debianPackage }) => debianPackage).join(' ')
   console.log(`Skipped: the coverage check, and the tests that need ${names}. On Debian: apt-get install ${packages}`)
 }
 
