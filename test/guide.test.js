@@ -101,7 +101,7 @@ test("the guide's finished shop works on PostgreSQL", needsPostgres, async (t) =
 
   await t.test('a job that has failed on its worker can be inspected and retried', async (t) => {
     const failingWorker = await startWorker(t, folder, [database, 'WAREHOUSE=down'])
-    const failed = printed(failingWorker.child, /failed for good|job failed/, 'stderr')
+    const failed = printed(failingWorker.child, /job failed(?! and)/, 'stderr')
     const order = await server.json('POST', '/orders')
     await failed
     const { id } = await askUntil(async () => (await server.json('GET', '/jobs')).at(0))

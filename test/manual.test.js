@@ -50,6 +50,26 @@ test("the recipe's rate limits keep separate counters on Redis", needsRedis, asy
   await assertRateLimitsStack(t, { redis })
 })
 
+test("the manual's guards ask for a CSRF token, a JWT and a role", async (t) => {
+  const app = bareApp(t)
+  await app.register(require('@fastify/cookie'))
+  await app.register(require('@fastify/csrf-protection'))
+  await app.register(require('@fastify/jwt'), { secret: 'test' })
+  const world = { app, deferPlugin, roleOf: (request) => request.user.role, handler: async () => 'ok' }
+  await runSnippet(t, 'docs/middleware.md', 'Guards', world)
+  app.get('/token', async (_request, reply) => reply.generateCsrf())
+
+  const token = await app.inject('/token')
+  const csrf = { 'csrf-token': token.body, cookie: token.headers['set-cookie'].split(';')[0] }
+  const signedInAs = (role) => ({ authorization: `Bearer ${app.jwt.sign({ role })}` })
+  const statusWith = async (headers) => (await app.inject({ method: 'PUT', url: '/posts/1', headers })).statusCode
+
+  t.equal(await statusWith({ ...csrf, ...signedInAs('editor') }), 200)
+  t.equal(await statusWith({ ...csrf, ...signedInAs('reader') }), 403)
+  t.equal(await statusWith(signedInAs('editor')), 403, 'without the CSRF token')
+  t.equal(await statusWith(csrf), 401, 'without the JWT')
+})
+
 test('in the example of names and labels, a name runs once and a label every time', async (t) => {
   const app = await buildApp(t)
   const ran = []
