@@ -143,8 +143,8 @@ export interface QueueOptions {
   /** Stores the jobs in Redis or PostgreSQL, for workers. Without it they run in this process. */
   connection?: Connection | undefined
   /**
-   * Runs a job that cannot be stored in this process, and leaves the response alone. Such a job dies with the process,
-   * and runs twice if the server did store it after all. A job with `transaction` never fails over.
+   * If the server cannot store a job, runs it in this process instead of answering 503. Such a job dies with the
+   * process, and runs twice if the server did store it after all. A job with `transaction` never fails over.
    * @default false
    */
   failover?: boolean

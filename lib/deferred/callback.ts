@@ -9,7 +9,7 @@ import type { Transaction } from './transaction'
 import type { UnitOfWork } from './unit-of-work'
 
 /**
- * The options of `defer`. A new one needs its type in `CallbackOptions`, a rule here, and a line in `#setOptions`.
+ * The options of `defer`. A new one needs its type in `CallbackOptions`, a rule here, and a field in the class.
  * If it affects how the callback is called, as `timeout` does, run/task.ts passes it on to run/invocation.ts.
  */
 const optionRules: is.Rules<types.CallbackOptions> = {
@@ -29,8 +29,8 @@ const optionRules: is.Rules<types.CallbackOptions> = {
  */
 export type CallbackState = 'new' | 'waiting' | 'overdue' | 'taken' | 'skipped' | 'replaced'
 
-/** A dispatched job. A callback keeps its place in the order, and the queue updates the stats for it. */
-export interface WaitingJob {
+/** What the queue does for a job whose place a callback keeps. The queue also updates the stats for that job. */
+export interface JobHooks {
   /** What a report says of it. */
   describe (): object
   /** Its turn has come. The callbacks after it do not wait for it. */
@@ -43,7 +43,7 @@ export interface WaitingJob {
 export class DeferredCallback implements types.DeferredCallback {
   readonly fn: types.DeferredFunction
   /** Only if this callback keeps a job's place. */
-  job: WaitingJob | undefined
+  jobHooks: JobHooks | undefined
 
   #state: CallbackState = 'new'
   #name: string | undefined

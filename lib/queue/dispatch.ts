@@ -66,7 +66,7 @@ export class Dispatcher {
   /** Resolves once the store has the job, or the caller's transaction has. */
   async addNow (job: Job, origin: Origin): Promise<unknown> {
     const { transaction } = job.options
-    if (transaction !== undefined) return this.#addThrough(transaction, job, origin)
+    if (transaction !== undefined) return this.#addInTransaction(transaction, job, origin)
 
     const store = this.#store
     if (store instanceof InProcessStore) return store.addDetached(job, origin)
@@ -74,20 +74,20 @@ export class Dispatcher {
     return store.add(job, origin)
   }
 
-  #addThrough (transaction: AppTransaction, job: Job, origin: Origin): Promise<unknown> {
+  #addInTransaction (transaction: AppTransaction, job: Job, origin: Origin): Promise<unknown> {
     if (job.debounce !== undefined) {
       throw new InvalidArgument(
         "dispatch(): option 'transaction' cannot go with 'debounce', because an open transaction would then stop " +
         'every worker. Dispatch this job after the commit.'
       )
     }
-    if (this.#store.addThrough === undefined) {
+    if (this.#store.addInTransaction === undefined) {
       throw new InvalidArgument(
         "dispatch(): option 'transaction' needs jobs that are stored in that PostgreSQL. " +
         "Set the option 'connection' to its URL, or in a test { fake: true }."
       )
     }
-    return this.#store.addThrough(job, origin, transaction)
+    return this.#store.addInTransaction(job, origin, transaction)
   }
 }
 

@@ -50,8 +50,8 @@ export class FailoverStore implements Store {
   }
 
   /** A job in a transaction never fails over, because here it would outlive a rollback. */
-  get addThrough (): Store['addThrough'] {
-    return this.#durable.addThrough
+  get addInTransaction (): Store['addInTransaction'] {
+    return this.#durable.addInTransaction
   }
 
   get (id: string): Promise<JobRecord | undefined> {

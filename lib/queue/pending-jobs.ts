@@ -32,12 +32,13 @@ export class PendingJobs implements DurableJobs {
   /** Returns the callback that keeps the job's place. */
   add (job: Job, addToStore: AddToStore): DeferredCallback {
     const runner = this.#runner
-    const placeholder = createPlaceholder(job, addToStore)
+    const placeholder = createPlaceholder(job)
     const pending = { job, placeholder, addToStore }
-    placeholder.job = {
+    placeholder.jobHooks = {
       describe: () => describeJob(job),
       start: () => {
-        // The collection was invoked by hand, so the outcome has no say any more, even if the job fails over.
+        // Its turn comes only if the collection is invoked by hand, or a transaction commits after `timeout`.
+        // It is then settled that the job should run, even if it fails over.
         placeholder.always()
         this.#send(pending)
       }

@@ -139,8 +139,8 @@ export class Runner implements TaskEnvironment, Unfinished {
       const message = 'a deferred callback was replaced by a later one with the same name'
       this.source.log.debug(describeTask(callback), message)
     }
-    if (callback.job === undefined) this.scheduler.stats.skipped++
-    else callback.job.onEnded?.('skipped')
+    if (callback.jobHooks === undefined) this.scheduler.stats.skipped++
+    else callback.jobHooks.onEnded?.('skipped')
   }
 
   // Running it
@@ -224,7 +224,7 @@ export class Runner implements TaskEnvironment, Unfinished {
   /** Returns true if the next task need not wait for this one. Otherwise `onEnded` is called when it may start. */
   #startTask (task: Task, onEnded: () => void): boolean {
     if (this.scheduler.isClosed) reportLoss(task, 'abandoned', new Abandoned(), this)
-    else if (task.job !== undefined) task.job.start()
+    else if (task.jobHooks !== undefined) task.jobHooks.start()
     else return Invocation.start(task, this, onEnded)
     return true
   }

@@ -1,6 +1,6 @@
 import type { AsyncResource } from 'node:async_hooks'
 import type { DeferredFunction, Outcome } from '../../types/core'
-import type { WaitingJob } from '../deferred/callback'
+import type { JobHooks } from '../deferred/callback'
 import { functionName, type ErrorListener, type ReportSource, type WorkDescription } from './report'
 import type { Loss, Scheduler } from './scheduler'
 
@@ -11,7 +11,7 @@ export interface Task {
   readonly asyncContext: AsyncResource
   readonly timeout?: number | undefined
   /** Only for a callback that keeps a job's place. */
-  readonly job?: WaitingJob | undefined
+  readonly jobHooks?: JobHooks | undefined
   /** Only for a terminate hook: the user's own function, which `fn` calls. */
   readonly hook?: Function
 }
@@ -25,13 +25,13 @@ export interface TaskEnvironment {
 }
 
 export function describeTask (task: Task): WorkDescription {
-  if (task.job !== undefined) return task.job.describe()
+  if (task.jobHooks !== undefined) return task.jobHooks.describe()
   return { callback: task.reportedName, function: functionName(task.hook ?? task.fn) }
 }
 
 /** Counts and reports a task that did not complete. `onError` runs in the task's async context. */
 export function reportLoss (task: Task, loss: Loss, error: unknown, environment: TaskEnvironment): void {
   const { scheduler, source, settings } = environment
-  task.job?.onEnded?.('lost')
+  task.jobHooks?.onEnded?.('lost')
   task.asyncContext.runInAsyncScope(() => scheduler.lose(loss, error, describeTask(task), source, settings.onError))
 }

@@ -17,7 +17,10 @@ export function checkRouteOptions (config: RouteConfig): DeferRouteOptions {
   return checkOptions(`config.defer of ${describeRoute(config)}`, config.defer, routeRules)
 }
 
-/** A route's terminate hooks in the order in which they run: its own, its middleware's, and then its scopes'. */
+/**
+ * A route's terminate hooks in the order in which they run: its own, its middleware's, and then its scopes'.
+ * After `reply.callNotFound()`, those of the not-found handler's middleware come before all of these.
+ */
 function terminateHooksOf (scope: FastifyInstance, config: RouteConfig, own: DeferRouteOptions): TerminateHook[] {
   const outermostFirst = declarations.chain(scope)
   const providers = new Set(outermostFirst.flatMap(({ hookProviders }) => hookProviders))

@@ -8,7 +8,7 @@ import { ProblemLog } from './problem-log'
 import type { Producer } from './producer'
 
 /** BullMQ gives a negative code to its refusals: the job is gone, in another state, or no longer this worker's. */
-export function isRefusal (error: unknown): boolean {
+export function isJobStateError (error: unknown): boolean {
   const { code } = error as { code?: unknown }
   return typeof code === 'number' && code < 0
 }

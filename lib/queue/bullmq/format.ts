@@ -125,6 +125,6 @@ export function debounceStampOf (job: BullJob): DebounceStamp | undefined {
 
   const isDebounced = job.opts.deduplication?.replace === true
   if (!isDebounced) return undefined
-  // Early releases stored no stamp, so BullMQ's own key and time stand in for it.
+  // The stamp is optional in format version 1. Without one, BullMQ's own key and time stand in for it.
   return { key: job.deduplicationId!, at: job.timestamp * 1_000 }
 }

@@ -32,7 +32,7 @@ export interface Producer {
   /** Adds the jobs in order. None of them is debounced. */
   add (queue: Queue, jobs: NewJob[]): Promise<unknown>
   /** Adds a job in the app's transaction, which only PostgreSQL can do. Its errors are fit to be shown. */
-  addThrough? (job: NewJob, transaction: AppTransaction): Promise<unknown>
+  addInTransaction? (job: NewJob, transaction: AppTransaction): Promise<unknown>
   list (queue: Queue, page: Page): Promise<JobRecord[]>
   /** Removes a job only if it waits. */
   cancel (queue: Queue, storedId: string): Promise<boolean>

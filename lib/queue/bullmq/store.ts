@@ -6,7 +6,7 @@ import { toInspectedJob } from '../jobs/inspection'
 import type { Job } from '../jobs/job'
 import type { Origin, Page, Store } from '../jobs/store'
 import { addDebounced } from './add-debounced'
-import { isRefusal, type Backend } from './backend'
+import { isJobStateError, type Backend } from './backend'
 import { within, type TimeLeft } from './deadline'
 import { encode, payloadOf, toStoredId } from './format'
 import type { NewJob, Producer } from './producer'
@@ -56,7 +56,7 @@ export class BullMqStore implements Store {
   }
 
   add (job: Job, origin: Origin): Promise<unknown> {
-    if (this.#isClosed) return this.#refuse(new Error('the app has closed'))
+    if (this.#isClosed) return this.#rejectAsUnavailable(new Error('the app has closed'))
     this.#batcher ??= new WriteBatcher(this.connect().concurrency, (jobs, readyAt) => this.#write(jobs, readyAt))
 
     const newJob = this.#encode(job, origin)
@@ -95,14 +95,14 @@ export class BullMqStore implements Store {
     })
   }
 
-  get addThrough (): Store['addThrough'] {
+  get addInTransaction (): Store['addInTransaction'] {
     // A worker connects on its first dispatch, and nothing would close a connection that it opened now.
     const hasClosedUnconnected = this.#isClosed && this.#producer === undefined
-    if (hasClosedUnconnected) return () => this.#refuse(new Error('the worker has closed'))
+    if (hasClosedUnconnected) return () => this.#rejectAsUnavailable(new Error('the worker has closed'))
 
     const producer = this.connect()
-    if (producer.addThrough === undefined) return undefined
-    return (job, origin, transaction) => producer.addThrough!(this.#encode(job, origin), transaction)
+    if (producer.addInTransaction === undefined) return undefined
+    return (job, origin, transaction) => producer.addInTransaction!(this.#encode(job, origin), transaction)
   }
 
   count (): Promise<Record<JobState, number>> {
@@ -127,7 +127,7 @@ export class BullMqStore implements Store {
         return true
       } catch (error) {
         // BullMQ refuses a job that has not failed.
-        if (isRefusal(error)) return false
+        if (isJobStateError(error)) return false
         throw error
       }
     })
@@ -152,18 +152,18 @@ export class BullMqStore implements Store {
 
   /** Runs an operation within `enqueueTimeout`. `readyAt` is when it began to wait, if that was before this call. */
   use<Result> (operation: Operation<Result>, readyAt = performance.now()): Promise<Result> {
-    if (this.#isClosed) return this.#refuse(new Error('the app has closed'))
+    if (this.#isClosed) return this.#rejectAsUnavailable(new Error('the app has closed'))
     const producer = this.connect()
 
     // Waiting behind other writes counts against the deadline only while the server answers nobody.
     const deadline = Math.max(readyAt, this.#lastAnswerAt) + this.#enqueueTimeout
     const ms = Math.ceil(deadline - performance.now())
-    if (ms <= 0) return this.#refuse(this.#timeoutError())
+    if (ms <= 0) return this.#rejectAsUnavailable(this.#timeoutError())
 
     return this.#runWithin(ms, producer, operation).then((result) => {
       this.#lastAnswerAt = performance.now()
       return result
-    }, (cause) => this.#refuse(cause))
+    }, (cause) => this.#rejectAsUnavailable(cause))
   }
 
   #runWithin<Result> (ms: number, producer: Producer, operation: Operation<Result>): Promise<Result> {
@@ -203,7 +203,7 @@ export class BullMqStore implements Store {
     return { name, data, opts, stamp, inContext }
   }
 
-  #refuse (cause: Error): Promise<never> {
+  #rejectAsUnavailable (cause: Error): Promise<never> {
     return Promise.reject(new QueueUnavailable({ cause: this.#backend.redact(cause) }))
   }
 }

@@ -3,12 +3,12 @@ import type { RunnerSettings, ReportSource } from '../../add-on'
 import type { AppTransaction } from './transaction-option'
 import type { Job } from './job'
 
-const DAY = 24 * 60 * 60
+const DAY_IN_SECONDS = 24 * 60 * 60
 
 /** How many finished jobs a store keeps, and for how many seconds. */
 export const retention = {
-  completed: { count: 1_000, age: DAY },
-  failed: { count: 10_000, age: 30 * DAY }
+  completed: { count: 1_000, age: DAY_IN_SECONDS },
+  failed: { count: 10_000, age: 30 * DAY_IN_SECONDS }
 } as const
 
 /** Where a job comes from. */
@@ -39,7 +39,7 @@ export interface Store {
   /** Resolves once it has the job and needs nothing more of its origin. */
   add (job: Job, origin: Origin): Promise<unknown>
   /** Writes a job through the app's own transaction. It is missing if the store cannot do that. */
-  addThrough?: ((job: Job, origin: Origin, transaction: AppTransaction) => Promise<unknown>) | undefined
+  addInTransaction?: ((job: Job, origin: Origin, transaction: AppTransaction) => Promise<unknown>) | undefined
 
   // These answer `app.getJob` and `app.deferQueue`.
   get (id: string): Promise<JobRecord | undefined>

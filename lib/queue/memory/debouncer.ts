@@ -30,7 +30,7 @@ export class Debouncer {
   #lastPosition = 0
 
   /** The job is about to be added, and replaces those of its key that wait. */
-  makeRoomFor ({ debounce }: Job): void {
+  replaceWaitingJobs ({ debounce }: Job): void {
     if (debounce === undefined) return
     const isRetry = this.#positions.has(debounce)
     if (isRetry) return

@@ -14,7 +14,7 @@ export class FakeStore implements Store {
   }
 
   /** The transaction is never called, so a test needs no database. */
-  addThrough (job: Job): Promise<void> {
+  addInTransaction (job: Job): Promise<void> {
     return this.add(job)
   }
 

@@ -51,17 +51,20 @@ export class InProcessStore implements Store {
 
   // Adding a job
 
-  /** For a request, it resolves when the job has ended or begins to wait, so that the request stays pending. */
+  /**
+   * For a request's job, it resolves when the job ends, or begins a delay or backoff.
+   * Until then the request counts against `maxPending`.
+   */
   async add (job: Job, origin: Origin): Promise<void> {
     if (this.keeps(job.id)) {
       this.#scheduler.stats.skipped++
       return
     }
-    this.#debouncer.makeRoomFor(job)
+    this.#debouncer.replaceWaitingJobs(job)
 
-    if (this.#scheduler.isClosed) this.#refuse(job, origin, 'abandoned', new Abandoned())
+    if (this.#scheduler.isClosed) this.#reportAndThrow(job, origin, 'abandoned', new Abandoned())
     const isFull = this.#unfinished.size - this.#runningCount >= this.#maxWaiting
-    if (isFull) this.#refuse(job, origin, 'dropped', new TooManyWaiting(this.#maxWaiting))
+    if (isFull) this.#reportAndThrow(job, origin, 'dropped', new TooManyWaiting(this.#maxWaiting))
 
     await new Promise<void>((resolve) => {
       this.#accept(job, origin, resolve)
@@ -79,7 +82,7 @@ export class InProcessStore implements Store {
     return this.#unfinished.has(id) || this.#history.get(id) !== undefined
   }
 
-  #refuse (job: Job, origin: Origin, loss: Loss, error: Error): never {
+  #reportAndThrow (job: Job, origin: Origin, loss: Loss, error: Error): never {
     this.#scheduler.lose(loss, error, describeJob(job), origin, origin.settings.onError)
     throw error
   }

@@ -47,7 +47,7 @@ export class UpcomingJobs {
     const limit = Math.max(this.#maxWaiting + RUNAWAY_MARGIN, runner.settings.maxCallbacks)
     if (this.#countOf(runner) >= limit) throw new TooManyWaiting(this.#maxWaiting)
 
-    const placeholder = createPlaceholder(job, () => this.#addToStore(job, origin))
+    const placeholder = createPlaceholder(job)
     this.#track({ job, origin, runner, placeholder })
     runner.addUncounted(placeholder)
     return placeholder
@@ -96,7 +96,7 @@ export class UpcomingJobs {
     runner.source.onDefer?.()
     this.#remember(upcoming)
 
-    placeholder.job = {
+    placeholder.jobHooks = {
       describe: () => describeJob(job),
       start: () => {
         this.#forget(upcoming)

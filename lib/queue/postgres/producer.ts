@@ -66,7 +66,7 @@ export class PostgresProducer implements Producer {
     for (const job of jobs) await addOne(queue, job)
   }
 
-  addThrough (job: NewJob, transaction: AppTransaction): Promise<unknown> {
+  addInTransaction (job: NewJob, transaction: AppTransaction): Promise<unknown> {
     return this.#transactionWriter.add(job, transaction)
   }
 

@@ -112,7 +112,8 @@ function withoutValues (error: unknown, { values }: AddStatement): ServerError {
   const innermost = causes.at(-1)
   const message = String(innermost?.message ?? innermost).split(END_OF_STATEMENT).at(-1)!
 
-  const [, , , payload] = values
-  const showsValues = message.includes('::text::') || message.includes(payload!)
+  // The fourth value of `add_job` is the job's data, with the payload in it.
+  const jobData = values[3]!
+  const showsValues = message.includes('::text::') || message.includes(jobData)
   return Object.assign(new Error(showsValues ? HIDDEN_ERROR : message), { code: sqlState })
 }

@@ -2,7 +2,7 @@ import type { KeepJobs, WorkerOptions } from 'bullmq'
 import type { Backend, FinishedState, WorkerConnections } from '../bullmq/backend'
 import { toKeepJobs, type RemoveOption } from '../bullmq/retention'
 import { connectThrough } from './adapter'
-import { Backlog } from './backlog'
+import { DueJobPromoter } from './due-job-promoter'
 import type { Query } from './client'
 import type { Database } from './database'
 import { Listener, type WakeMethod } from './listener'
@@ -36,9 +36,9 @@ export class PostgresWorkerConnections implements WorkerConnections {
     this.#database = database
     this.#listener = new Listener(database, backend.queueName, wakeMethod, onTrouble)
 
-    const backlog = new Backlog(backend, this.#query)
+    const promoter = new DueJobPromoter(backend, this.#query)
     const { connection, factory } = connectThrough(backend.bullMq, {
-      query: (text, values) => backlog.run(text, values),
+      query: (text, values) => promoter.run(text, values),
       waitUntilReady: () => database.prepare(),
       listener: this.#listener
     })

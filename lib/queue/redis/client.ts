@@ -7,7 +7,7 @@ export function isCluster (client: RedisClient): client is Cluster {
   return client.isCluster
 }
 
-/** After a failover behind one address, the old primary keeps its clients and answers their writes with this error. */
+/** When a replica takes over behind one address, the old primary keeps its clients and refuses their writes so. */
 export function isReadOnlyError (error: Error): boolean {
   return error.message.includes('READONLY')
 }

@@ -1,13 +1,13 @@
 import type { Job as BullJob, Processor as ProcessFunction, Worker as BullWorker } from 'bullmq'
 import { nextTurn, noop } from '../../support/async'
-import { isRefusal, type Backend, type WorkerConnections } from '../bullmq/backend'
+import { isJobStateError, type Backend, type WorkerConnections } from '../bullmq/backend'
 import { limits } from '../bullmq/limits'
 import { expectMethods } from '../bullmq/peers'
 
 /** BullMQ takes `undefined` for "no next job", although its types do not say so. */
 const NO_JOB = undefined as unknown as BullJob
 
-/** A worker waits for a job, fetches it, and records its result. As a step, a job stands for that recording. */
+/** What can be failing: the wait for a job, its fetch, or the recording of one job's result, named by that job. */
 type WorkerStep = 'wait' | 'fetch' | BullJob
 
 export interface GuardedWorker extends BullWorker {
@@ -52,9 +52,9 @@ export function defineGuardedWorker (backend: Backend): GuardedWorkerClass {
       this.#hooks = hooks
 
       // The worker's method for waiting is private and hides its errors, so this wraps the public one that it calls.
-      const server = this.getBackend()
-      const waitForJob = server.waitForJob.bind(server)
-      server.waitForJob = (seconds) => this.#watchStep('wait', waitForJob(this.#secondsToWait(seconds)))
+      const bullBackend = this.getBackend()
+      const waitForJob = bullBackend.waitForJob.bind(bullBackend)
+      bullBackend.waitForJob = (seconds) => this.#watchStep('wait', waitForJob(this.#secondsToWait(seconds)))
     }
 
     get isWorking (): boolean {
@@ -132,7 +132,7 @@ export function defineGuardedWorker (backend: Backend): GuardedWorkerClass {
       try {
         nextJob = await write()
       } catch (error) {
-        if (isRefusal(error)) {
+        if (isJobStateError(error)) {
           const isRetry = this.#failingSteps.has(job)
           if (isRetry) onUnconfirmed()
           else backend.logRefusal(error as Error)

@@ -162,7 +162,7 @@ export class Processor {
   }
 
   /**
-   * Waits for a job to be moved back to the queue, which uses up no attempt.
+   * Waits for `moving`, which takes the job back to the queue, and then always throws. That uses up no attempt.
    * If the server is gone, BullMQ later recovers the job as stalled.
    */
   async #putBack (job: BullJob, moving: Promise<unknown>): Promise<never> {

@@ -32,11 +32,11 @@ const WARNING = 'many delayed jobs have come due at once, so the worker promotes
  * BullMQ's fetch first promotes every due job to `waiting`. If that outlasts the time limit, it is rolled back,
  * and would be each time. So after a fetch has been cancelled, the due jobs are promoted in batches before the next.
  */
-export class Backlog {
+export class DueJobPromoter {
   readonly #backend: Backend
   readonly #query: Query
   /** Whether a fetch has been cancelled, and the due jobs have not all been promoted since. */
-  #isSuspected = false
+  #mustPromoteFirst = false
   #promoting: Promise<void> | undefined
 
   constructor (backend: Backend, query: Query) {
@@ -46,14 +46,14 @@ export class Backlog {
 
   /** Runs any of BullMQ's statements. Those that do not fetch, such as the renewal of a lock, never wait. */
   async run (text: string, values: readonly unknown[] | undefined): ReturnType<Query> {
-    if (this.#isSuspected && FETCHES.test(text)) {
+    if (this.#mustPromoteFirst && FETCHES.test(text)) {
       this.#promoting ??= this.#promoteDueJobs().finally(() => { this.#promoting = undefined })
       await this.#promoting
     }
     try {
       return await this.#query(text, values)
     } catch (error) {
-      if (wasCancelled(error) && FETCHES.test(text)) this.#isSuspected = true
+      if (wasCancelled(error) && FETCHES.test(text)) this.#mustPromoteFirst = true
       throw error
     }
   }
@@ -71,7 +71,7 @@ export class Backlog {
       hasWarned = true
       size = nextBatchSize(size, performance.now() - startedAt)
     }
-    this.#isSuspected = false
+    this.#mustPromoteFirst = false
   }
 }
 
