@@ -29,10 +29,11 @@ export class FailoverStore implements Store {
 
   /** For a job of a request or command. If it cannot be stored, it waits for its turn as any job in process does. */
   addPending (runner: Runner, job: Job, origin: Origin): DeferredCallback {
-    const placeholder = PendingJobs.of(runner).add(job, async () => {
+    const storeOrTakeOver = async (): Promise<void> => {
       const isStored = await this.#tryToStore(job, origin)
       if (!isStored) this.#local.upcoming.takeOver(runner, job, origin, placeholder)
-    })
+    }
+    const placeholder = PendingJobs.of(runner).add(job, storeOrTakeOver, { failsOver: true })
     return placeholder
   }
 

@@ -1,6 +1,8 @@
 import { report, setDurableJobs, type DeferredCallback, type DurableJobs, type Runner } from '../add-on'
 import { nextMicrotask, noop } from '../support/async'
+import { Abandoned } from '../support/errors'
 import { describeJob } from './jobs/describe'
+import { QueueUnavailable } from './jobs/errors'
 import type { Job } from './jobs/job'
 import { createPlaceholder, handOver, type AddToStore } from './jobs/placeholder'
 
@@ -8,6 +10,8 @@ interface PendingJob {
   readonly job: Job
   readonly placeholder: DeferredCallback
   readonly addToStore: AddToStore
+  /** With the option `failover`, the response never depends on the job. */
+  readonly failsOver: boolean
 }
 
 /**
@@ -30,10 +34,10 @@ export class PendingJobs implements DurableJobs {
   }
 
   /** Returns the callback that keeps the job's place. */
-  add (job: Job, addToStore: AddToStore): DeferredCallback {
+  add (job: Job, addToStore: AddToStore, { failsOver = false } = {}): DeferredCallback {
     const runner = this.#runner
     const placeholder = createPlaceholder(job)
-    const pending = { job, placeholder, addToStore }
+    const pending = { job, placeholder, addToStore, failsOver }
     placeholder.jobHooks = {
       describe: () => describeJob(job),
       start: () => {
@@ -68,7 +72,16 @@ export class PendingJobs implements DurableJobs {
       const wasLastWrite = write === this.#writes.at(-1)
       if (wasLastWrite) this.#sendAllThatShouldRun(ok)
     }
-    return firstError
+    return firstError ?? this.#errorForAbandonedJobs(ok)
+  }
+
+  /** After the close no job is stored any more, and the client must not be told that it was. */
+  #errorForAbandonedJobs (ok: boolean): Error | undefined {
+    if (!this.#runner.scheduler.isClosed) return
+    const isAnyMissing = [...this.#unsent].some(({ placeholder, failsOver }) => {
+      return !failsOver && placeholder.state !== 'skipped' && placeholder.shouldRun(ok)
+    })
+    if (isAnyMissing) return new QueueUnavailable({ cause: new Abandoned() })
   }
 
   /** Sends what `store` has not, such as the jobs of a request whose client has left. */

@@ -1,0 +1,38 @@
+'use strict'
+
+// Jobs that meet a shutdown, their own report, or a server that has just come back.
+
+const { test } = require('tap')
+const { latch } = require('../helpers/app')
+const { askUntil, jobIn, journal, queueApp } = require('../helpers/queue')
+const { needsRedis, stoppedRedis } = require('../helpers/redis')
+
+/** The status of a request that dispatches a durable job, and is still at work when the shutdown gives up. */
+async function statusAfterShutdown (t, queueOptions, actOnJob = () => {}) {
+  const connection = (await stoppedRedis(t)).url
+  const app = await queueApp(t, { jobs: { work () {} }, connection, ...queueOptions }, { shutdownTimeout: 0 })
+  const started = latch()
+  const closed = latch()
+  app.get('/', async (request) => {
+    actOnJob(request.dispatch('work'))
+    started.open()
+    await closed
+    return 'ordered'
+  })
+
+  const response = app.inject('/').then()
+  await started
+  await app.close()
+  closed.open()
+  const { statusCode } = await response
+  return { statusCode, reported: app.reports.map(({ code }) => code) }
+}
+
+test('a request whose job a shutdown has abandoned gets the 503', async (t) => {
+  t.strictSame(await statusAfterShutdown(t), { statusCode: 503, reported: ['FST_DEFER_ABANDONED'] })
+})
+
+test('a request that outlasts a shutdown keeps its status with failover, or if it cancelled its job', async (t) => {
+  t.strictSame(await statusAfterShutdown(t, { failover: true }), { statusCode: 200, reported: ['FST_DEFER_ABANDONED'] })
+  t.strictSame(await statusAfterShutdown(t, {}, (job) => job.cancel()), { statusCode: 200, reported: [] })
+})
