@@ -36,3 +36,18 @@ test('a request that outlasts a shutdown keeps its status with failover, or if i
   t.strictSame(await statusAfterShutdown(t, { failover: true }), { statusCode: 200, reported: ['FST_DEFER_ABANDONED'] })
   t.strictSame(await statusAfterShutdown(t, {}, (job) => job.cancel()), { statusCode: 200, reported: [] })
 })
+
+test('in process, onError finds its job failed, and can retry it', async (t) => {
+  const retried = latch()
+  let runs = 0
+  function work () {
+    runs++
+    if (runs === 1) throw new Error('not yet')
+  }
+  const onError = (_error, { job }) => retried.open(app.deferQueue.retry(job.id))
+  const app = await queueApp(t, { jobs: { work } }, { onError })
+
+  const { id } = await app.dispatch('work', {}, { attempts: 1 })
+  t.equal(await retried, true)
+  t.match(await jobIn(app, id, 'completed'), { attempts: 1 })
+})

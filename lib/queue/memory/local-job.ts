@@ -209,8 +209,9 @@ export class LocalJob implements Unfinished {
   #failForGood (loss: Loss, error: unknown): void {
     this.#noteFailure(error)
     const description = describeJob(this.job, this.#attemptsBegun, { function: functionName(this.#handler) })
-    this.#scheduler.lose(loss, error, description, this.#origin, this.#origin.settings.onError)
+    // As on a worker, `onError` finds the job failed, and can retry it.
     this.#end({ ...this.record, state: 'failed' })
+    this.#scheduler.lose(loss, error, description, this.#origin, this.#origin.settings.onError)
   }
 
   #end (ending: Ending): void {
