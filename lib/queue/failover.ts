@@ -40,7 +40,7 @@ export class FailoverStore implements Store {
   /** Resolves to whether the server has the job. */
   async #tryToStore (job: Job, origin: Origin): Promise<boolean> {
     // The server does not know the ids that are kept here, so it would run such a job a second time.
-    if (this.#local.keeps(job.id)) return false
+    if (this.#isHere(job.id)) return false
     try {
       await this.#durable.add(job, origin)
       return true
@@ -106,8 +106,11 @@ export class FailoverStore implements Store {
 
   /** A job that is here is found without the server, which may still be down. */
   #storeOf (id: string): Store {
-    const isHere = this.#local.keeps(id) || this.#local.upcoming.has(id)
-    return isHere ? this.#local : this.#durable
+    return this.#isHere(id) ? this.#local : this.#durable
+  }
+
+  #isHere (id: string): boolean {
+    return this.#local.keeps(id) || this.#local.upcoming.has(id)
   }
 
   #warn (error: unknown, job: Job, origin: Origin): void {

@@ -51,3 +51,25 @@ test('in process, onError finds its job failed, and can retry it', async (t) => 
   t.equal(await retried, true)
   t.match(await jobIn(app, id, 'completed'), { attempts: 1 })
 })
+
+test('an id that has failed over, and still waits for its turn, is not stored as well', needsRedis, async (t) => {
+  const redis = await stoppedRedis(t)
+  const runs = journal()
+  const app = await queueApp(t, { jobs: { work: runs.add }, connection: redis.url, failover: true })
+  const slowCallback = latch()
+  app.get('/', async (request) => {
+    request.defer(() => slowCallback)
+    request.dispatch('work', 'first', { id: 'order-1' })
+    return 'ordered'
+  })
+  await app.inject('/')
+
+  await redis.start()
+  await askUntil(() => app.deferQueue.count().catch(() => false))
+  await app.dispatch('work', 'second', { id: 'order-1' })
+  slowCallback.open()
+  await app.drainDeferred()
+
+  t.equal(runs.entries.length, 1)
+  t.strictSame(await app.deferQueue.count(), { waiting: 0, running: 0, completed: 1, failed: 0 })
+})
