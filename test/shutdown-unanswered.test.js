@@ -77,3 +77,19 @@ test('a close that has to wait for a request says which', async (t) => {
   await app.close()
   t.match(await logged, { route: 'GET /stuck', requests: 1, message: /close\(\) is waiting/ })
 })
+
+test('a close that waits only for work does not say that it waits for a request', async (t) => {
+  const app = await buildApp(t)
+  const mayEnd = latch()
+  app.get('/', async (request) => {
+    request.defer(() => mayEnd)
+    return 'ordered'
+  })
+  await app.inject('/')
+
+  // The close looks for unanswered requests after a second. Here it does so at once.
+  const { setTimeout } = global
+  t.capture(global, 'setTimeout', (fn, ms) => ms === 1_000 ? setTimeout(() => mayEnd.open(fn())) : setTimeout(fn, ms))
+  await app.close()
+  t.strictSame(app.logs, [])
+})

@@ -1,6 +1,6 @@
 import type { FastifyInstance } from 'fastify'
 import type { WorkerOptions } from '../../types/queue'
-import { addLateCloseHook, settingsOf, waitForBoot } from '../add-on'
+import { addLateCloseHook, afterBoot, settingsOf } from '../add-on'
 import { QueueWorker } from './create-worker'
 import type { FailoverStore } from './failover'
 import type { Definitions } from './jobs/definitions'
@@ -29,7 +29,10 @@ export function runWorkerInApp (fastify: FastifyInstance, inApp: WorkerInApp): v
     const withDefaults = { log: fastify.log, onError, shutdownTimeout, ...options }
     worker = new QueueWorker(withDefaults, definitions, { callbackLimits: { timeout, maxCallbacks }, failover })
     onCreated(worker)
-    waitForBoot(fastify).then(() => worker!.start(), closeWorker)
+    afterBoot(fastify, (error) => {
+      if (error === null) worker!.start()
+      else closeWorker()
+    })
   })
 
   // The worker stops taking jobs at once. As with deferred work, the wait for its running jobs comes after the

@@ -69,9 +69,9 @@ export function onRoutesReady (scope: FastifyInstance, listener: RoutesListener)
   appOf(scope).routesListeners.add(listener)
 }
 
-/** Call it from an `onReady` hook. Resolves when all the app's `onReady` hooks have run, and rejects if one fails. */
-export async function waitForBoot (scope: FastifyInstance): Promise<void> {
+/** Call it from an `onReady` hook. `listener` is called when all of those have run, with an error if one has failed. */
+export function afterBoot (scope: FastifyInstance, listener: (error: Error | null) => void): void {
   // Only the root has Fastify's own `ready`. That of a child scope does not wait for the hooks.
   const root = withAncestors(scope).at(-1)!
-  await root.ready()
+  root.ready(listener)
 }

@@ -129,15 +129,15 @@ export class Database {
     })
     try {
       const result = await send(client)
+      cancelDeadline()
       this.#onAnswered(client)
       return result
     } catch (error) {
+      cancelDeadline()
       const isReusable = (error as QueryError).severity === 'ERROR' && !client.isInTransaction
       if (isReusable) this.#onAnswered(client)
       else this.pool.destroy(client)
       throw error
-    } finally {
-      cancelDeadline()
     }
   }
 

@@ -69,8 +69,11 @@ export class Processor {
     const warnAt = options.timeout === 0 ? job.processedOn! + LONG_RUN_MINUTES * 60_000 : Infinity
     const node = this.#running.push({ job, attempt, warnAt })
     try {
-      return await attempt.result
+      const result = await attempt.result
+      this.#running.remove(node)
+      return result
     } catch (error) {
+      this.#running.remove(node)
       if (attempt.isAbandoned) {
         this.#report(job, options.attempt, error, 'job was abandoned and goes back to the queue')
         return this.#putBack(job, job.moveToWait(token))
@@ -78,8 +81,6 @@ export class Processor {
       // BullMQ's own count of the attempts leaves out the crashes.
       const isLast = options.attempt >= job.opts.attempts! || this.#forbidsRetry(error)
       throw new FailedAttempt(error, { attempt: options.attempt, isLast })
-    } finally {
-      this.#running.remove(node)
     }
   }
 
