@@ -2,7 +2,7 @@
 
 const { test } = require('tap')
 const deferPlugin = require('fastify-defer')
-const { bareApp, buildApp, call, counts, latch, nextTurn } = require('./helpers/app')
+const { bareApp, buildApp, call, counts, latch, nextTurn } = require('../helpers/app')
 
 test('concurrency limits the requests whose work runs, first in, first out', async (t) => {
   const app = await buildApp(t, { concurrency: 2 })

@@ -3,7 +3,7 @@
 const { test } = require('tap')
 const fc = require('fast-check')
 const { DeferredCallback, DeferredCallbackCollection } = require('fastify-defer')
-const { nextTurn } = require('./helpers/app')
+const { nextTurn } = require('../helpers/app')
 
 test('a collection works alone, runs in order and runs nothing twice', async (t) => {
   const ran = []

@@ -4,8 +4,8 @@
 
 const { once } = require('node:events')
 const { test } = require('tap')
-const { buildApp, call, counts, latch, turns } = require('./helpers/app')
-const { transports } = require('./helpers/client')
+const { buildApp, call, counts, latch, turns } = require('../helpers/app')
+const { transports } = require('../helpers/client')
 
 test('close does not wait for an unanswered request whose route has never deferred', async (t) => {
   const silentHandlers = [() => {}, (_request, reply) => reply, async (_request, reply) => reply]

@@ -3,8 +3,8 @@
 // Which responses count as a success.
 
 const { test } = require('tap')
-const { bareApp, buildApp, call, counts, latch, nextTurn } = require('./helpers/app')
-const { listen, transports } = require('./helpers/client')
+const { bareApp, buildApp, call, counts, latch, nextTurn } = require('../helpers/app')
+const { listen, transports } = require('../helpers/client')
 
 for (const transport of ['HTTP/1.1', 'HTTP/2']) {
   const { start, server } = transports[transport]

@@ -8,8 +8,8 @@ const { PassThrough, Readable } = require('node:stream')
 const { test } = require('tap')
 const deferPlugin = require('fastify-defer')
 const middlewarePlugin = require('fastify-defer/middleware')
-const { bareApp, buildApp, counts, latch, nextTurn, turns } = require('./helpers/app')
-const { listen } = require('./helpers/client')
+const { bareApp, buildApp, counts, latch, nextTurn, turns } = require('../helpers/app')
+const { listen } = require('../helpers/client')
 
 const UNHEARD = 'a stream that was sent failed behind a hook or a layer'
 

@@ -2,7 +2,7 @@
 
 const { once } = require('node:events')
 const { test } = require('tap')
-const { buildApp, call, counts, latch, never, nextTurn } = require('./helpers/app')
+const { buildApp, call, counts, latch, never, nextTurn } = require('../helpers/app')
 
 test('a callback that times out is aborted and reported, and the next one runs', async (t) => {
   const app = await buildApp(t, { timeout: 5 })

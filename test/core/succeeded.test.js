@@ -2,8 +2,8 @@
 
 const { PassThrough } = require('node:stream')
 const { test } = require('tap')
-const { buildApp, call, counts, latch, nextTurn } = require('./helpers/app')
-const { transports } = require('./helpers/client')
+const { buildApp, call, counts, latch, nextTurn } = require('../helpers/app')
+const { transports } = require('../helpers/client')
 
 for (const inline of [false, true]) {
   const mode = inline ? 'with inline' : 'without inline'

@@ -4,7 +4,7 @@
 
 const { test } = require('tap')
 const { defer, runWithDefer, DeferredCallback, DeferredCallbackCollection } = require('fastify-defer')
-const { buildApp, call, counts, latch, never, nextTurn } = require('./helpers/app')
+const { buildApp, call, counts, latch, never, nextTurn } = require('../helpers/app')
 
 /** Runs one request whose handler calls `deferWork`, and waits for its work. */
 async function runRequest (t, deferWork) {

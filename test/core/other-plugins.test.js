@@ -13,8 +13,8 @@ const { FastifyOtelInstrumentation } = require('@fastify/otel')
 const { InMemorySpanExporter, NodeTracerProvider, SimpleSpanProcessor } = require('@opentelemetry/sdk-trace-node')
 const WebSocket = require('ws')
 const deferPlugin = require('fastify-defer')
-const { bareApp, buildApp, counts, latch, nextTurn } = require('./helpers/app')
-const { connect, httpText, listen, transports } = require('./helpers/client')
+const { bareApp, buildApp, counts, latch, nextTurn } = require('../helpers/app')
+const { connect, httpText, listen, transports } = require('../helpers/client')
 
 const large = 'text '.repeat(100_000)
 

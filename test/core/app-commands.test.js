@@ -2,7 +2,7 @@
 
 const { test } = require('tap')
 const deferPlugin = require('fastify-defer')
-const { buildApp, counts, latch, never, nextTurn, turns } = require('./helpers/app')
+const { buildApp, counts, latch, never, nextTurn, turns } = require('../helpers/app')
 
 const { defer } = deferPlugin
 

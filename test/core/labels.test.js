@@ -2,8 +2,8 @@
 
 const { tracingChannel } = require('node:diagnostics_channel')
 const { test } = require('tap')
-const { buildApp, call, counts, never } = require('./helpers/app')
-const { listen } = require('./helpers/client')
+const { buildApp, call, counts, never } = require('../helpers/app')
+const { listen } = require('../helpers/client')
 
 const guests = ['ann', 'bob', 'cleo']
 

@@ -4,8 +4,8 @@ const { Writable } = require('node:stream')
 const { pipeline } = require('node:stream/promises')
 const { test } = require('tap')
 const deferPlugin = require('fastify-defer')
-const { bareApp, buildApp, latch } = require('./helpers/app')
-const { connect, transports } = require('./helpers/client')
+const { bareApp, buildApp, latch } = require('../helpers/app')
+const { connect, transports } = require('../helpers/client')
 
 for (const transport of ['HTTP/1.1', 'HTTP/2']) {
   const { start, server } = transports[transport]

@@ -5,9 +5,9 @@ const { PassThrough } = require('node:stream')
 const { pipeline } = require('node:stream/promises')
 const { test } = require('tap')
 const deferPlugin = require('fastify-defer')
-const { bareApp, buildApp, counts, latch, never, nextTurn } = require('./helpers/app')
-const { connect, listen, transports } = require('./helpers/client')
-const { needs } = require('./helpers/fastify')
+const { bareApp, buildApp, counts, latch, never, nextTurn } = require('../helpers/app')
+const { connect, listen, transports } = require('../helpers/client')
+const { needs } = require('../helpers/fastify')
 
 /** Payloads that a test can write to, end and break. */
 const sources = {

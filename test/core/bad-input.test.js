@@ -3,7 +3,7 @@
 const { test } = require('tap')
 const Fastify = require('fastify')
 const deferPlugin = require('fastify-defer')
-const { bareApp, buildApp, call, counts } = require('./helpers/app')
+const { bareApp, buildApp, call, counts } = require('../helpers/app')
 
 const boot = (options) => Fastify().register(deferPlugin, options).ready()
 

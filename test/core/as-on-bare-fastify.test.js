@@ -4,9 +4,9 @@
 
 const { test } = require('tap')
 const deferPlugin = require('fastify-defer')
-const { bareApp, buildApp, call } = require('./helpers/app')
-const { connect, listen } = require('./helpers/client')
-const { answerOf } = require('./helpers/holders')
+const { bareApp, buildApp, call } = require('../helpers/app')
+const { connect, listen } = require('../helpers/client')
+const { answerOf } = require('../helpers/holders')
 
 test('another app in the process is not affected', async (t) => {
   const app = await buildApp(t)

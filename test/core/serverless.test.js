@@ -4,9 +4,9 @@ const { createReadStream } = require('node:fs')
 const { join } = require('node:path')
 const { test } = require('tap')
 const deferPlugin = require('fastify-defer')
-const { bareApp, buildApp, call, counts, latch, never, nextTurn } = require('./helpers/app')
-const { listen, transports } = require('./helpers/client')
-const { needs } = require('./helpers/fastify')
+const { bareApp, buildApp, call, counts, latch, never, nextTurn } = require('../helpers/app')
+const { listen, transports } = require('../helpers/client')
+const { needs } = require('../helpers/fastify')
 
 test('inline runs callbacks and hooks before the response, by the same rules', async (t) => {
   const events = []

@@ -7,9 +7,9 @@ const { test } = require('tap')
 const { buildSync } = require('esbuild')
 const Fastify = require('fastify')
 const deferPlugin = require('fastify-defer')
-const { buildApp, call, counts, latch, never, nextTurn } = require('./helpers/app')
-const { startNode } = require('./helpers/child')
-const { transports } = require('./helpers/client')
+const { buildApp, call, counts, latch, never, nextTurn } = require('../helpers/app')
+const { startNode } = require('../helpers/child')
+const { transports } = require('../helpers/client')
 
 /** A plain `Fastify()` whose route defers work that fails. `lines` returns what is new on standard error. */
 async function plainApp (t, options, serverOptions) {
@@ -66,7 +66,7 @@ test('losses go to standard error in a minified bundle whose missing logger was 
     app.inject('/').then(() => app.close())
   `
   const outfile = join(t.testdir(), 'bundle.js')
-  const stdin = { contents, resolveDir: join(__dirname, '..') }
+  const stdin = { contents, resolveDir: join(__dirname, '../..') }
   buildSync({ stdin, outfile, bundle: true, minify: true, platform: 'node' })
   t.match(await startNode(t, [outfile]).exited, { code: 0, stderr: /boom.*deferred work failed/s })
 })

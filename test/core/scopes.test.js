@@ -2,8 +2,8 @@
 
 const { test } = require('tap')
 const deferPlugin = require('fastify-defer')
-const { bareApp, buildApp, call, counts, latch, never } = require('./helpers/app')
-const { connect } = require('./helpers/client')
+const { bareApp, buildApp, call, counts, latch, never } = require('../helpers/app')
+const { connect } = require('../helpers/client')
 
 test('work runs as callbacks, route hooks, scope hooks from the inside out, then what hooks deferred', async (t) => {
   const ran = []

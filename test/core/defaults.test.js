@@ -1,11 +1,11 @@
 'use strict'
 
 const { test } = require('tap')
-const { existingStateOf } = require('../dist/lib/request/state')
-const { buildApp, call, latch, nextTurn } = require('./helpers/app')
-const { listen } = require('./helpers/client')
-const { queueApp } = require('./helpers/queue')
-const { stoppedRedis } = require('./helpers/redis')
+const { existingStateOf } = require('../../dist/lib/request/state')
+const { buildApp, call, latch, nextTurn } = require('../helpers/app')
+const { listen } = require('../helpers/client')
+const { queueApp } = require('../helpers/queue')
+const { stoppedRedis } = require('../helpers/redis')
 
 /** Returns a function that lists the delays of the timers set since it was last called. */
 function watchTimers (t) {

@@ -4,8 +4,8 @@ const { tracingChannel } = require('node:diagnostics_channel')
 const { once } = require('node:events')
 const { test } = require('tap')
 const deferPlugin = require('fastify-defer')
-const { bareApp, buildApp, call, counts, latch, never, nextTurn } = require('./helpers/app')
-const { connect, transports } = require('./helpers/client')
+const { bareApp, buildApp, call, counts, latch, never, nextTurn } = require('../helpers/app')
+const { connect, transports } = require('../helpers/client')
 
 /** Starts closing, and resolves once the server has closed and an `onClose` hook would have had time to run. */
 async function beginClose (app) {

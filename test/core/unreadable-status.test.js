@@ -4,8 +4,8 @@
 
 const { Readable } = require('node:stream')
 const { test } = require('tap')
-const { buildApp, latch } = require('./helpers/app')
-const { listen } = require('./helpers/client')
+const { buildApp, latch } = require('../helpers/app')
+const { listen } = require('../helpers/client')
 
 /** Hides the written head from the plugin, as Bun does. */
 function hideHead (app) {

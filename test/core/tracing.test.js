@@ -3,7 +3,7 @@
 const { AsyncLocalStorage } = require('node:async_hooks')
 const { tracingChannel } = require('node:diagnostics_channel')
 const { test } = require('tap')
-const { buildApp, call, counts, never } = require('./helpers/app')
+const { buildApp, call, counts, never } = require('../helpers/app')
 
 test('each callback and terminate hook is traced from its start to its end', async (t) => {
   const channel = tracingChannel('fastify-defer.callback')

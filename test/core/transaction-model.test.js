@@ -6,7 +6,7 @@ const { isDeepStrictEqual } = require('node:util')
 const { test } = require('tap')
 const fc = require('fast-check')
 const { deferTransaction } = require('fastify-defer')
-const { buildApp, call, turns } = require('./helpers/app')
+const { buildApp, call, turns } = require('../helpers/app')
 
 const PLANS = process.env.FULL_TESTS === '1' ? 1000 : 250
 

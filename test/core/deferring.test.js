@@ -3,8 +3,8 @@
 const { AsyncLocalStorage } = require('node:async_hooks')
 const { test } = require('tap')
 const deferPlugin = require('fastify-defer')
-const { bareApp, buildApp, call, counts, latch, nextTurn } = require('./helpers/app')
-const { connect, httpText, listen } = require('./helpers/client')
+const { bareApp, buildApp, call, counts, latch, nextTurn } = require('../helpers/app')
+const { connect, httpText, listen } = require('../helpers/client')
 
 test('an un-awaited register serves the routes that follow it, with their config', async (t) => {
   const app = bareApp(t)

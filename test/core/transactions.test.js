@@ -4,8 +4,8 @@ const { AsyncLocalStorage } = require('node:async_hooks')
 const { PassThrough } = require('node:stream')
 const { test } = require('tap')
 const { defer, deferTransaction, runWithDefer } = require('fastify-defer')
-const { buildApp, call, counts, latch, never, nextTurn, turns } = require('./helpers/app')
-const { transports } = require('./helpers/client')
+const { buildApp, call, counts, latch, never, nextTurn, turns } = require('../helpers/app')
+const { transports } = require('../helpers/client')
 
 const rolledBack = new Error('rolled back')
 

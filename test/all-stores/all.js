@@ -1,0 +1,3 @@
+'use strict'
+
+require('../helpers/folder').runFolder(__dirname)
