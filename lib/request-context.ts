@@ -34,25 +34,26 @@ export function currentRequest (): AnyRequest | undefined {
 }
 
 export async function keepRequestsInContext (fastify: FastifyInstance): Promise<void> {
-  if (fastify.hasRequestDecorator('requestContext')) {
-    // The app has registered it, and may have it open its store in any hook.
+  const isRegisteredByApp = fastify.hasDecorator('requestContext')
+  if (!isRegisteredByApp) await registerRequestContext(fastify)
+
+  const { requestContext } = fastify
+  if (!knownCopies.includes(requestContext)) knownCopies.push(requestContext)
+
+  function deferKeepRequest (request: AnyRequest, _reply: AnyReply, done: HookDone): void {
+    const store = requestContext.getStore() as Store | undefined
+    // A store that has a request already may be that of an outer request, which has injected this one.
+    if (store !== undefined) store[kRequest] ??= request
+    done()
+  }
+
+  // The app's own registration may open its store in any hook.
+  if (isRegisteredByApp) {
     fastify.addHook('onRequest', deferKeepRequest)
     fastify.addHook('preValidation', deferKeepRequest)
-  } else {
-    await registerRequestContext(fastify)
   }
   // By then, a hook of the app's may have opened yet another store.
   fastify.addHook('preHandler', deferKeepRequest)
-}
-
-function deferKeepRequest (request: AnyRequest, _reply: AnyReply, done: HookDone): void {
-  const { requestContext } = request
-  if (!knownCopies.includes(requestContext)) knownCopies.push(requestContext)
-
-  // A store that has a request already may be that of an outer request, which has injected this one.
-  const store = requestContext.getStore() as Store | undefined
-  if (store !== undefined) store[kRequest] ??= request
-  done()
 }
 
 async function registerRequestContext (fastify: FastifyInstance): Promise<void> {

@@ -104,6 +104,7 @@ test("the app's only onSend hook is never taken for ours", async (t) => {
   t.equal((await app.inject('/outside')).body, 'hooked')
   t.equal((await app.inject('/inside')).body, 'hooked')
   t.equal((await app.inject('/unknown')).body, 'plain')
+  t.equal(await deferPlugin.runWithDefer(() => 'done'), 'done', 'the request from outside has left no trace')
 })
 
 test('a connection keeps all its room for listeners, or its lack of a limit', async (t) => {
