@@ -3,6 +3,7 @@ import fp from 'fastify-plugin'
 import type { AnyReply, AnyRequest, DeferOptions, DeferredWork, Plugin, TerminateHook } from '../types/core'
 import { enableAmbient } from './ambient'
 import { runWithDeferInApp } from './command'
+import { usesTransactions } from './deferred/unit-of-work'
 import type { HookDone, OnSendDone } from './fastify/hooks'
 import { prepareRoutesOnReady } from './prepare-routes'
 import { judgeResponse } from './request/outcome'
@@ -34,8 +35,9 @@ function deferOnRequest (this: FastifyInstance, request: AnyRequest, reply: AnyR
 
   attach(state, reply)
   if (route.configError !== undefined) return done(route.configError)
-  // A transaction that the later hooks begin belongs to this request.
-  state.unitOfWork.run(done)
+  // Where the app uses transactions, one that the later hooks begin has to belong to this request.
+  if (usesTransactions()) state.unitOfWork.run(done)
+  else done()
 }
 
 /** Each of our hooks calls this, because an earlier hook that replies skips our `onRequest`. */

@@ -98,17 +98,11 @@ export class CallbackList {
     return true
   }
 
-  /**
-   * A later callback with the same name, which replaces `first`. As in Laravel, it does so even if only `first` is
-   * `always`. One whose transaction has failed replaces nothing.
-   */
+  /** A later callback with the same name, which replaces `first`. */
   #successorOf (first: DeferredCallback): DeferredCallback | undefined {
     const name = first.callbackName
     if (name === undefined) return
-    return this.#byName!.get(name)!.findLast((other) => {
-      const isWaitingNamesake = other !== first && other.state === 'waiting' && other.callbackName === name
-      return isWaitingNamesake && other.shouldRun(true)
-    })
+    return lastThatReplaces(first, this.#byName!.get(name)!)
   }
 
   #firstWaiting (): DeferredCallback | undefined {
@@ -151,4 +145,15 @@ export class CallbackList {
     if (wasRenamed) this.#indexName(callback)
     else this.#onSkipped(callback)
   }
+}
+
+/**
+ * As in Laravel, a namesake replaces `first` even if only `first` is `always`.
+ * One whose transaction has failed replaces nothing.
+ */
+function lastThatReplaces (first: DeferredCallback, candidates: DeferredCallback[]): DeferredCallback | undefined {
+  return candidates.findLast((other) => {
+    const isWaitingNamesake = other !== first && other.state === 'waiting' && other.callbackName === first.callbackName
+    return isWaitingNamesake && other.shouldRun(true)
+  })
 }

@@ -48,7 +48,7 @@ export class UnitOfWork {
   /** The arguments are passed one by one, so that a request needs neither a closure nor a list for them. */
   run<A, B, Result> (fn: (a: A, b: B) => Result, self: unknown, a: A, b: B): Result
   run (fn: (a?: unknown, b?: unknown) => unknown, self?: unknown, a?: unknown, b?: unknown): unknown {
-    if (transactionsBegun > 0) return current.run(this, () => fn.call(self, a, b))
+    if (transactionsBegun > 0) return current.run(this, Reflect.apply, fn, self, [a, b])
 
     const outer = currentSynchronously
     currentSynchronously = this
@@ -62,6 +62,11 @@ export class UnitOfWork {
 
 export function currentUnitOfWork (): UnitOfWork | undefined {
   return current.getStore() ?? currentSynchronously
+}
+
+/** Whether this process has ever called `deferTransaction`. */
+export function usesTransactions (): boolean {
+  return transactionsBegun > 0
 }
 
 export function nextTransactionNumber (): number {

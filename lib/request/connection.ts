@@ -14,7 +14,9 @@ export type Transport = EventEmitter & { [kConnection]?: Connection }
 /** An injected request has none, so closing the server does not reach it. */
 export function transportOf ({ raw }: AnyRequest): Transport | undefined {
   if (raw.stream !== undefined) return raw.stream
-  return raw.socket instanceof Duplex ? raw.socket : undefined
+  const { socket } = raw
+  const isKnown = socket?.[kConnection] !== undefined
+  return isKnown || socket instanceof Duplex ? socket : undefined
 }
 
 /**

@@ -58,7 +58,9 @@ export class Invocation implements DeferContext {
     try {
       const result = channel.hasSubscribers ? this.#callTraced() : fn(this)
       if (isThenable(result)) {
-        Promise.resolve(result).then(() => this.#end(), (error) => this.#end('failed', error))
+        const promise = result instanceof Promise ? result : Promise.resolve(result)
+        // On the way of every request, a bound method is cheaper than a closure.
+        promise.then(this.#end.bind(this, undefined), this.#end.bind(this, 'failed'))
         Invocation.#startTimerSoon(this)
         return false
       }

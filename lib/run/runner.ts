@@ -62,6 +62,7 @@ export class Runner implements TaskEnvironment, Unfinished {
   /** Only if it has dispatched a job to a queue with a `connection`. */
   durableJobs: DurableJobs | undefined
 
+  readonly #goOn = this.#runTasks.bind(this)
   #phase: RunnerPhase = 'idle'
   #outcome: Outcome | undefined
   #callbacksAdded = 0
@@ -129,9 +130,13 @@ export class Runner implements TaskEnvironment, Unfinished {
     this.#phase = 'waiting'
     this.ref()
 
-    // No outcome will come to start late work. The microtask gives a chained `.always()` or `.name()` its chance.
     const isLate = this.#outcome !== undefined || this.scheduler.isClosed
-    if (isLate) nextMicrotask().then(() => this.#requestSlot())
+    if (isLate) this.#startLateWork()
+  }
+
+  /** No outcome will come to start it. The microtask gives a chained `.always()` or `.name()` its chance. */
+  #startLateWork (): void {
+    nextMicrotask().then(() => this.#requestSlot())
   }
 
   #onSkipped (callback: DeferredCallback): void {
@@ -175,19 +180,19 @@ export class Runner implements TaskEnvironment, Unfinished {
       this.#loseAll('dropped', new Dropped())
     } else {
       this.#phase = 'queued'
-      scheduler.requestSlot(this.#runTasks)
+      scheduler.requestSlot(this.#goOn)
     }
   }
 
   /** Runs tasks until one has to be awaited. It is called with the slot, and again when that task has ended. */
-  readonly #runTasks = (): void => {
+  #runTasks (): void {
     if (this.#phase === 'queued') this.#phase = 'running'
     // Otherwise it was abandoned while it waited for the slot.
     if (this.#phase !== 'running') return this.scheduler.releaseSlot()
 
     let next = this.#takeNextTask()
     while (next !== undefined && !(next instanceof Transaction)) {
-      const hasEnded = this.#startTask(next, this.#runTasks)
+      const hasEnded = this.#startTask(next, this.#goOn)
       if (!hasEnded) return
       next = this.#takeNextTask()
     }
@@ -307,8 +312,11 @@ export class Runner implements TaskEnvironment, Unfinished {
 
     this.#tracked = this.scheduler.track(this)
     if (this.#outcome !== undefined) this.scheduler.stats.pending++
-    const { waitUntil } = this.settings
-    if (waitUntil !== undefined) callSafely(this.source, 'waitUntil', () => waitUntil(this.finished()))
+    if (this.settings.waitUntil !== undefined) this.#askHostToWait(this.settings.waitUntil)
+  }
+
+  #askHostToWait (waitUntil: (promise: Promise<void>) => unknown): void {
+    callSafely(this.source, 'waitUntil', () => waitUntil(this.finished()))
   }
 
   unref (): void {
@@ -341,10 +349,10 @@ export class Runner implements TaskEnvironment, Unfinished {
   #notifyFinishWaiters (): void {
     if (this.#finishWaiters === undefined) return
     const isBlocked = this.#phase === 'waiting' && this.#refs === 1
-    this.#finishWaiters = this.#finishWaiters.filter(({ waitsForTransactions, resolve }) => {
-      const keepsWaiting = this.isUnfinished && (waitsForTransactions || !isBlocked)
-      if (!keepsWaiting) resolve()
-      return keepsWaiting
-    })
+    for (const waiter of this.#finishWaiters.splice(0)) {
+      const keepsWaiting = this.isUnfinished && (waiter.waitsForTransactions || !isBlocked)
+      if (keepsWaiting) this.#finishWaiters.push(waiter)
+      else waiter.resolve()
+    }
   }
 }

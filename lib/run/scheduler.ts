@@ -49,7 +49,7 @@ export class Scheduler {
   /** The requests that may still bring work: those with an open connection, and those awaited without one. */
   #connectedRequests = 0
   readonly #awaitedRequests = new Set<ReportSource>()
-  #idleWaiters: Array<{ waitsForRequests: boolean, resolve: () => void }> = []
+  readonly #idleWaiters: Array<{ waitsForRequests: boolean, resolve: () => void }> = []
 
   #closesAt = Infinity
   #isClosed = false
@@ -170,11 +170,10 @@ export class Scheduler {
     if (hasWork) return
 
     const hasRequests = this.#connectedRequests + this.#awaitedRequests.size > 0 && !this.#isClosed
-    this.#idleWaiters = this.#idleWaiters.filter(({ waitsForRequests, resolve }) => {
-      const keepsWaiting = waitsForRequests && hasRequests
-      if (!keepsWaiting) resolve()
-      return keepsWaiting
-    })
+    for (const waiter of this.#idleWaiters.splice(0)) {
+      if (waiter.waitsForRequests && hasRequests) this.#idleWaiters.push(waiter)
+      else waiter.resolve()
+    }
   }
 
   // Closing
