@@ -3,7 +3,8 @@
 const { importX, createNodeResolver } = require('eslint-plugin-import-x')
 const neostandard = require('neostandard')
 
-/** Each part may import only from those after it. */
+// In each of these two lists, a part may import only from the parts after it.
+
 const parts = [
   ['lib/middleware/**', 'lib/queue/**'],
   ['lib/*.ts'],
@@ -17,7 +18,6 @@ const parts = [
   ['types/**']
 ]
 
-/** The same holds for the parts of the queue. */
 const queueParts = [
   ['lib/queue/*.ts'],
   ['lib/queue/memory/**', 'lib/queue/worker/**'],
@@ -26,18 +26,31 @@ const queueParts = [
   ['lib/queue/jobs/**']
 ]
 
-function forbidUpwardImports (layers) {
-  return layers.slice(1).map((target, at) => ({ target, from: layers.slice(0, at + 1).flat() }))
+function forbidImportsUpwards (list) {
+  return list.slice(1).map((target, at) => ({ target, from: list.slice(0, at + 1).flat() }))
 }
 
 const zones = [
-  ...forbidUpwardImports(parts),
-  ...forbidUpwardImports(queueParts),
-  { target: parts[0], from: ['lib/!(add-on).ts', ...parts.slice(2, -2).flat()], message: 'An add-on uses the core through lib/add-on.ts.' }
+  ...forbidImportsUpwards(parts),
+  ...forbidImportsUpwards(queueParts),
+  {
+    target: parts[0],
+    from: ['lib/!(add-on).ts', ...parts.slice(2, -2).flat()],
+    message: 'Middleware and the queue reach the main plugin only through lib/add-on.ts.'
+  },
+  {
+    target: ['lib/*.ts', 'lib/!(fastify)/**'],
+    from: ['lib/fastify/keys.ts'],
+    message: "Only lib/fastify may use Fastify's private symbols."
+  }
 ]
 
 module.exports = [
   ...neostandard({ ts: true, ignores: neostandard.resolveIgnoresFromGitignore() }),
+  {
+    files: ['index.ts', 'lib/**/*.ts', 'types/*.ts', 'examples/**/*.ts', 'test/**/*js'],
+    rules: { '@stylistic/max-len': ['error', { code: 120 }] }
+  },
   {
     // An entry point's `export =` value shares its name with the namespace of its types.
     files: ['index.ts', 'lib/*/index.ts'],

@@ -1,12 +1,17 @@
 import { expectTypeOf } from 'expect-type'
 import Fastify, { type FastifyInstance } from 'fastify'
 import { Client, type ClientConfig } from 'pg'
-import queuePlugin, { createWorker, dispatch, fastifyQueue, type JobContext, type JobHandle, type Worker } from 'fastify-defer/queue'
+import queuePlugin, {
+  createWorker, dispatch, fastifyQueue, type JobContext, type JobHandle, type Worker
+} from 'fastify-defer/queue'
 
 const jobs = {
   resize: async ({ width }: { width: number }, { attempt }: JobContext) => width * attempt,
   sweep: () => {},
-  defined: { attempts: 5, async handler (this: FastifyInstance, text: string) { return text.length + this.prefix.length } }
+  defined: {
+    attempts: 5,
+    async handler (this: FastifyInstance, text: string) { return text.length + this.prefix.length }
+  }
 }
 
 type AppJobs = typeof jobs
@@ -17,7 +22,10 @@ declare module 'fastify-defer/queue' {
 
 const app = Fastify()
 app.register(queuePlugin, { jobs, connection: process.env.REDIS_URL })
-app.register(fastifyQueue, { jobs: { inferred: (_payload, { id }) => expectTypeOf(id).toBeString() }, connection: { port: 6379 } })
+app.register(fastifyQueue, {
+  jobs: { inferred: (_payload, { id }) => expectTypeOf(id).toBeString() },
+  connection: { port: 6379 }
+})
 // @ts-expect-error jobs are required
 app.register(queuePlugin, { connection: 'redis://localhost' })
 
@@ -32,7 +40,9 @@ app.post('/', (request) => {
   request.dispatch('resize')
 })
 
-expectTypeOf(dispatch('resize', { width: 1 }, { id: '42', debounce: { key: 'a', ms: 1 }, priority: 1, keepResult: true })).toEqualTypeOf<JobHandle>()
+expectTypeOf(
+  dispatch('resize', { width: 1 }, { id: '42', debounce: { key: 'a', ms: 1 }, priority: 1, keepResult: true })
+).toEqualTypeOf<JobHandle>()
 expectTypeOf(app.dispatch('sweep')).toEqualTypeOf<Promise<{ id: string }>>()
 // @ts-expect-error a wrong payload
 dispatch('resize', { width: '1' })
@@ -50,18 +60,26 @@ createWorker({ jobs, connection: { host: 'localhost', user: 'app', database: 'sh
 createWorker({ jobs })
 createWorker({ jobs, connection: 'redis://localhost', workerOptions: { removeOnComplete: true, removeOnFail: 100 } })
 
-app.dispatch('sweep', undefined, { transaction: async (sql, values) => expectTypeOf([sql, values[0]!]).toEqualTypeOf<string[]>() })
+app.dispatch('sweep', undefined, {
+  transaction: async (sql, values) => expectTypeOf([sql, values[0]!]).toEqualTypeOf<string[]>()
+})
 app.dispatch('defined', 'text', { transaction: new Client(), timeout: 1 })
 // @ts-expect-error only app.dispatch can be awaited
 dispatch('sweep', undefined, { transaction: new Client() })
 // @ts-expect-error a wrong payload for a definition
 dispatch('defined', 1)
-app.deferQueue.list({ state: 'failed' }).then(([job]) => job?.name === 'defined' && expectTypeOf(job.result).toEqualTypeOf<number | undefined>())
-app.register(queuePlugin, { jobs: { plain () { return this.prefix.length }, defined: { handler () { return this.prefix.length } } }, worker: { concurrency: 2 } })
+app.deferQueue.list({ state: 'failed' }).then(([job]) => {
+  if (job?.name === 'defined') expectTypeOf(job.result).toEqualTypeOf<number | undefined>()
+})
+app.register(queuePlugin, {
+  jobs: { plain () { return this.prefix.length }, defined: { handler () { return this.prefix.length } } },
+  worker: { concurrency: 2 }
+})
 expectTypeOf(app.deferQueue.worker?.isHealthy).toEqualTypeOf<boolean | undefined>()
 
 createWorker({ jobs, connection: 'postgres://localhost' }).then((worker) => {
-  expectTypeOf(worker.dispatch('resize', { width: 1 }, { transaction: new Client() })).toEqualTypeOf<Promise<{ id: string }>>()
+  const dispatched = worker.dispatch('resize', { width: 1 }, { transaction: new Client() })
+  expectTypeOf(dispatched).toEqualTypeOf<Promise<{ id: string }>>()
   // @ts-expect-error a wrong name
   worker.dispatch('resise', { width: 1 })
   // @ts-expect-error a wrong payload
