@@ -151,7 +151,7 @@ async function observe (url, { method }, watch, isAnswered) {
   return result
 }
 
-async function runAll (programs, mode, isAnswered = () => false) {
+async function runAll (programs, mode, { isAnswered = () => false, isComparable = () => true } = {}) {
   const app = Fastify({ forceCloseConnections: true })
   const watches = programs.map(() => new Watch())
   for (const [at, program] of programs.entries()) {
@@ -165,7 +165,8 @@ async function runAll (programs, mode, isAnswered = () => false) {
   const url = await listen(app)
   const results = []
   for (const [at, program] of programs.entries()) {
-    results.push(await observe(`${url}/${at}/app`, program, watches[at], isAnswered(at)))
+    // An app that crashes would do so only once its job is stored, and the next app would get the blame.
+    if (isComparable(at)) results[at] = await observe(`${url}/${at}/app`, program, watches[at], isAnswered(at))
   }
   return results
 }
@@ -194,9 +195,9 @@ async function compare (seed, count, names) {
       const reference = guardsAt === undefined ? withoutHooks : await runAll(apps, guarded(guardsAt))
       const expected = reference.map((result, at) => holds && result.sendThrew ? withHooks[at] : result)
       const isComparable = (at) => !expected[at].seen.crashed && !(holds && withHooks[at].raced)
-      const isAnswered = (at) => isComparable(at) && expected[at].seen.answer !== 'none'
+      const isAnswered = (at) => expected[at].seen.answer !== 'none'
 
-      const results = await runAll(apps, modes[name], isAnswered)
+      const results = await runAll(apps, modes[name], { isAnswered, isComparable })
       for (const [at, result] of results.entries()) {
         if (!isComparable(at)) continue
         report[name].compared++
