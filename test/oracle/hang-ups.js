@@ -93,7 +93,8 @@ function noteWrittenStatus (_request, raw) {
 
 async function runAll (programs, transport, mode) {
   const { start, server } = transports[transport]
-  const app = Fastify(server)
+  // Fastify 5.0.0 writes its logger into the options that it is given.
+  const app = Fastify({ ...server })
   const watches = programs.map(() => new Watch())
   for (const [at, program] of programs.entries()) {
     app.register((scope) => buildProgram(scope, program, mode, watches[at]), { prefix: `/${at}` })
@@ -127,6 +128,16 @@ function hijacksAfterAnswering ({ trace }) {
   return answer !== -1 && trace.slice(answer).some((step) => step.includes('hijack'))
 }
 
+const hangUpEndsReplyWait = Fastify().version.localeCompare('5.12.9', 'en', { numeric: true }) < 0
+
+/**
+ * Before 5.12.9, a hang-up ends `return reply`, and for a POST Fastify then sends an empty response of its own.
+ * The plugin waits for the app's real answer instead, as test/hang-ups/late-starts.test.js shows.
+ */
+function getsEmptyResponse ({ method }, { trace }) {
+  return hangUpEndsReplyWait && method === 'POST' && trace.some((step) => / (returnReply|returnSend)$/.test(step))
+}
+
 function faultOf (program, expected, seen) {
   if (seen.crashed) return 'crashed'
   const withoutResponseHooks = ({ trace }) => trace.filter((step) => !step.startsWith('onResponse')).sort().join()
@@ -154,6 +165,7 @@ async function compare (seed, count) {
     report[name] = { compared: 0, hungUp: 0, hijacked: 0, faults }
     for (const [at, program] of programs.entries()) {
       if (reference[at].crashed || hijacksAfterAnswering(reference[at])) continue
+      if (getsEmptyResponse(program, reference[at])) continue
       report[name].compared++
       if (reference[at].isWaiting) report[name].hungUp++
       if (reference[at].isWaiting && reference[at].trace.includes('handler hijackOnly')) report[name].hijacked++
