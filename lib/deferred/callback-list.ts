@@ -10,8 +10,10 @@ export class CallbackList {
   /** A callback that no longer waits stays in here until `#head` passes it. So removing one takes no search. */
   #callbacks: DeferredCallback[] | undefined
   #head = 0
+  #lastPosition = 0
   /** For each name, the callbacks that have had it. */
   #byName: Map<string, DeferredCallback[]> | undefined
+  /** The callbacks that have ever been overdue. Only these can lose their place in the order. */
   #overdue: DeferredCallback[] | undefined
 
   /** `onSkipped` is told of each callback that is skipped or replaced. */
@@ -24,6 +26,8 @@ export class CallbackList {
   }
 
   add (callback: DeferredCallback, unitOfWork: UnitOfWork, alwaysByDefault: boolean): void {
+    this.#lastPosition++
+    callback.position = this.#lastPosition
     callback.onAdded(unitOfWork, alwaysByDefault, this.#onChange)
     this.#append(callback)
   }
@@ -95,6 +99,7 @@ export class CallbackList {
     // The predicate may have cancelled it, too.
     if (callback.state !== 'waiting') return false
     callback.markTaken()
+    if (this.#overdue !== undefined) replaceOvertaken(this.#overdue, callback)
     return true
   }
 
@@ -153,7 +158,19 @@ export class CallbackList {
  */
 function lastThatReplaces (first: DeferredCallback, candidates: DeferredCallback[]): DeferredCallback | undefined {
   return candidates.findLast((other) => {
-    const isWaitingNamesake = other !== first && other.state === 'waiting' && other.callbackName === first.callbackName
-    return isWaitingNamesake && other.shouldRun(true)
+    return other.state === 'waiting' && isLaterNamesake(other, first) && other.shouldRun(true)
   })
+}
+
+/** A callback that was overdue must not run after `taken`, if that was deferred later under the same name. */
+function replaceOvertaken (overdue: DeferredCallback[], taken: DeferredCallback): void {
+  for (const callback of overdue) {
+    const isStillToRun = callback.state === 'overdue' || callback.state === 'waiting'
+    if (isStillToRun && isLaterNamesake(taken, callback)) callback.markReplaced()
+  }
+}
+
+function isLaterNamesake (callback: DeferredCallback, other: DeferredCallback): boolean {
+  const name = callback.callbackName
+  return name !== undefined && name === other.callbackName && callback.position > other.position
 }

@@ -44,6 +44,8 @@ export class DeferredCallback implements types.DeferredCallback {
   readonly fn: types.DeferredFunction
   /** Only if this callback keeps a job's place. */
   jobHooks: JobHooks | undefined
+  /** Its list numbers the callbacks in the order of their `defer` calls. */
+  position = 0
 
   #state: CallbackState = 'new'
   #name: string | undefined

@@ -176,6 +176,61 @@ test('work waits for an open transaction for at most timeout, and still runs if 
   t.strictSame(app.reports, [])
 })
 
+for (const order of [['earlier', 'later'], ['later', 'earlier']]) {
+  test(`of two namesakes that were set aside and commit together, the later runs: ${order[0]} first`, async (t) => {
+    const app = await buildApp(t, { timeout: 20, concurrency: 1 })
+    const ran = []
+    const commits = { earlier: latch(), later: latch() }
+    const slotIsFreed = latch()
+    app.get('/busy', async (request) => request.defer(() => slotIsFreed, { timeout: 0 }))
+    app.get('/', async (request) => {
+      for (const which of ['earlier', 'later']) {
+        deferTransaction(() => {
+          request.defer(() => ran.push(which), 'sync')
+          return commits[which]
+        })
+      }
+    })
+    await call(app)
+
+    // While the only slot is taken, both come back before either can run.
+    await app.inject('/busy')
+    for (const which of order) {
+      commits[which].open()
+      await nextTurn()
+    }
+    slotIsFreed.open()
+    await app.drainDeferred()
+    t.strictSame(ran, ['later'])
+    t.strictSame(counts(app), { completed: 2, skipped: 1 })
+  })
+}
+
+test('a callback that was set aside does not run after a later one with its name, but after an earlier', async (t) => {
+  const app = await buildApp(t, { timeout: 20 })
+  const ran = []
+  const commit = latch()
+  let note
+  app.get('/', async (request) => {
+    note = (name, text) => request.defer(() => ran.push(text), name)
+    const noteInTransaction = (name, text) => deferTransaction(() => {
+      note(name, text)
+      return commit
+    })
+    noteInTransaction('price', 'old price')
+    note('stock', 'old stock')
+    noteInTransaction('stock', 'new stock')
+  })
+  await call(app)
+  note('price', 'new price')
+  await app.drainDeferred()
+
+  commit.open()
+  await app.drainDeferred()
+  t.strictSame(ran, ['old stock', 'new price', 'new stock'])
+  t.strictSame(counts(app), { completed: 3, skipped: 1 })
+})
+
 test('a transaction that a hang-up keeps open for ever blocks nothing, and its lost work is reported', async (t) => {
   let hooks = 0
   const app = await buildApp(t, { timeout: 20, maxPending: 2, terminate: () => hooks++ })
