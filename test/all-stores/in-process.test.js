@@ -172,6 +172,24 @@ test('past maxWaiting, a job is dropped and reported', async (t) => {
   t.equal(await app.getJob(id), undefined)
 })
 
+test('a debounced job takes the place of its predecessor, even while more than maxWaiting jobs wait', async (t) => {
+  const mayFail = latch()
+  const failLater = () => mayFail.then(broken)
+  const app = await queueApp(t, { jobs: { work, failLater }, maxWaiting: 1 })
+  const options = { debounce: { key: 'cart', ms: HOUR } }
+  await app.dispatch('failLater', {}, { attempts: 2, backoff: HOUR })
+  await turns(2)
+  await app.dispatch('work', 1, options)
+  // A job that backs off waits again, whether or not there is room.
+  mayFail.open()
+  await turns(2)
+  t.match(await app.deferQueue.count(), { waiting: 2 })
+
+  const { id } = await app.dispatch('work', 2, options)
+  t.match(await app.getJob(id), { state: 'waiting' })
+  t.strictSame(counts(app), { skipped: 1 })
+})
+
 test('the last 1,000 completed jobs are kept, for a day', async (t) => {
   const app = await queueApp(t, { jobs: { work } })
   for (let id = 0; id <= 1_000; id++) await app.dispatch('work', {}, { id: String(id) })

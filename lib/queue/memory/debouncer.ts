@@ -29,17 +29,18 @@ export class Debouncer {
   readonly #positions = new WeakMap<Debounce, number>()
   #lastPosition = 0
 
-  /** The job is about to be added, and replaces those of its key that wait. */
-  replaceWaitingJobs ({ debounce }: Job): void {
-    if (debounce === undefined) return
+  /** The job is about to be added, and replaces those of its key that wait. Returns whether there were any. */
+  replaceWaitingJobs ({ debounce }: Job): boolean {
+    if (debounce === undefined) return false
     const isRetry = this.#positions.has(debounce)
-    if (isRetry) return
+    if (isRetry) return false
 
     this.#lastPosition++
     this.#positions.set(debounce, this.#lastPosition)
-    for (const local of this.#groups.get(debounce.key)?.unfinished ?? []) {
-      if (local.state === 'waiting') local.skip()
-    }
+    const unfinished = this.#groups.get(debounce.key)?.unfinished ?? []
+    const waiting = [...unfinished].filter(({ state }) => state === 'waiting')
+    for (const local of waiting) local.skip()
+    return waiting.length > 0
   }
 
   add (local: LocalJob): void {

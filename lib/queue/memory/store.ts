@@ -60,11 +60,11 @@ export class InProcessStore implements Store {
       this.#scheduler.stats.skipped++
       return
     }
-    this.#debouncer.replaceWaitingJobs(job)
+    const replacesAnother = this.#debouncer.replaceWaitingJobs(job)
 
     if (this.#scheduler.isClosed) this.#reportAndThrow(job, origin, 'abandoned', new Abandoned())
     const isFull = this.#unfinished.size - this.#runningCount >= this.#maxWaiting
-    if (isFull) this.#reportAndThrow(job, origin, 'dropped', new TooManyWaiting(this.#maxWaiting))
+    if (isFull && !replacesAnother) this.#reportAndThrow(job, origin, 'dropped', new TooManyWaiting(this.#maxWaiting))
 
     await new Promise<void>((resolve) => {
       this.#accept(job, origin, resolve)
