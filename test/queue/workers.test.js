@@ -49,6 +49,17 @@ test('a job that was stored in format version 1 runs', needsRedis, async (t) => 
   t.strictSame(await ran, storedV1.expected)
 })
 
+test("another client's job runs, whatever it has in the field debounce", needsRedis, async (t) => {
+  const redis = await startRedis(t)
+  const queue = inspectQueue(t, redis)
+  const values = [null, true, 'cart', {}, { key: 'cart' }, { at: 1 }]
+  for (const [payload, debounce] of values.entries()) await queue.add('work', { v: 1, payload, debounce })
+  const ran = journal()
+  await startWorker(t, { jobs: { work: (payload) => ran.add(payload) }, connection: redis.url })
+  await completions(t, redis).until(values.length)
+  t.strictSame(ran.entries.sort(), [...values.keys()])
+})
+
 test('a job with an unknown name or format fails at once, visibly, and is kept whole', needsRedis, async (t) => {
   const redis = await startRedis(t)
   const queue = inspectQueue(t, redis)

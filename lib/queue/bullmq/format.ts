@@ -121,7 +121,9 @@ export function reqIdOf (data: unknown): string | undefined {
 
 export function debounceStampOf (job: BullJob): DebounceStamp | undefined {
   const { debounce } = asJobData(job.data)
-  if (debounce !== undefined) return debounce
+  // Another BullMQ client may have put something else in this field.
+  const isStamp = typeof debounce?.key === 'string' && typeof debounce.at === 'number'
+  if (isStamp) return debounce
 
   const isDebounced = job.opts.deduplication?.replace === true
   if (!isDebounced) return undefined
