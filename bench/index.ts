@@ -15,7 +15,7 @@ const suites: Record<string, (rounds: number) => Promise<void>> = {
   async instructions (rounds) {
     await compareInstructions(['empty onResponse hook', 'bare Fastify', ...ours], rounds)
     await compareInstructions(['six async hooks', 'three layers'], rounds)
-    await compareInstructions(['three hooks beside the core', 'three hooks through fromHook'], rounds)
+    await compareInstructions(['three hooks beside the main plugin', 'three hooks through fromHook'], rounds)
   },
   cpu: (rounds) => compareCpu([...peers, ...ours], rounds),
   latency: (rounds) => compareLatency([...peers, ...ours], rounds),

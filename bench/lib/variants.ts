@@ -204,7 +204,7 @@ export const variants = {
     workPerRequest: 3,
     setup: async (app) => hello(app.register(deferPlugin).register(middlewarePlugin, { use: [passThrough(), passThrough(), passThrough()] }))
   },
-  'three hooks beside the core': {
+  'three hooks beside the main plugin': {
     workPerRequest: 3,
     async setup (app) {
       await app.register(deferPlugin)
