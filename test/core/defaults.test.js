@@ -41,6 +41,9 @@ test('enqueueTimeout is 2 seconds', async (t) => {
     return ''
   })
   await app.ready()
+  // The timer gets the time that is left, so no time may pass before it is set.
+  const now = Math.ceil(performance.now())
+  t.capture(performance, 'now', () => now)
   const delays = watchTimers(t)
   await app.inject('/')
   t.ok(delays().includes(2_000))
