@@ -13,7 +13,10 @@ export class CallbackList {
   #lastPosition = 0
   /** For each name, the callbacks that have had it. */
   #byName: Map<string, DeferredCallback[]> | undefined
-  /** The callbacks that have ever been overdue. Only these can lose their place in the order. */
+  /**
+   * The callbacks that have ever been overdue, which means that their transaction outlasted `timeout`.
+   * Later callbacks do not wait for them, so only these can run out of order.
+   */
   #overdue: DeferredCallback[] | undefined
 
   /** `onSkipped` is told of each callback that is skipped or replaced. */
@@ -162,7 +165,7 @@ function lastThatReplaces (first: DeferredCallback, candidates: DeferredCallback
   })
 }
 
-/** A callback that was overdue must not run after `taken`, if that was deferred later under the same name. */
+/** `taken` is about to run. It replaces each overdue callback that has its name and was deferred before it. */
 function replaceOvertaken (overdue: DeferredCallback[], taken: DeferredCallback): void {
   for (const callback of overdue) {
     const isStillToRun = callback.state === 'overdue' || callback.state === 'waiting'
@@ -170,6 +173,7 @@ function replaceOvertaken (overdue: DeferredCallback[], taken: DeferredCallback)
   }
 }
 
+/** Whether `callback` has the same name as `other`, and was deferred after it. */
 function isLaterNamesake (callback: DeferredCallback, other: DeferredCallback): boolean {
   const name = callback.callbackName
   return name !== undefined && name === other.callbackName && callback.position > other.position

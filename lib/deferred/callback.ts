@@ -44,7 +44,7 @@ export class DeferredCallback implements types.DeferredCallback {
   readonly fn: types.DeferredFunction
   /** Only if this callback keeps a job's place. */
   jobHooks: JobHooks | undefined
-  /** Its list numbers the callbacks in the order of their `defer` calls. */
+  /** Where this callback comes in the order of the `defer` calls. `CallbackList` sets it, counting from 1. */
   position = 0
 
   #state: CallbackState = 'new'

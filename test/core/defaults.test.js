@@ -41,7 +41,7 @@ test('enqueueTimeout is 2 seconds', async (t) => {
     return ''
   })
   await app.ready()
-  // The timer gets the time that is left, so no time may pass before it is set.
+  // The timer is set for what is left of the 2 seconds. With the clock stopped, that is all of them.
   const now = Math.ceil(performance.now())
   t.capture(performance, 'now', () => now)
   const delays = watchTimers(t)

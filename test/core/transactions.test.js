@@ -177,7 +177,7 @@ test('work waits for an open transaction for at most timeout, and still runs if 
 })
 
 for (const order of [['earlier', 'later'], ['later', 'earlier']]) {
-  test(`of two namesakes that were set aside and commit together, the later runs: ${order[0]} first`, async (t) => {
+  test(`only the later of two overdue callbacks with one name runs, if the ${order[0]} commits first`, async (t) => {
     const app = await buildApp(t, { timeout: 20, concurrency: 1 })
     const ran = []
     const commits = { earlier: latch(), later: latch() }
@@ -193,7 +193,7 @@ for (const order of [['earlier', 'later'], ['later', 'earlier']]) {
     })
     await call(app)
 
-    // While the only slot is taken, both come back before either can run.
+    // The only slot is taken, so both transactions commit before either callback can run.
     await app.inject('/busy')
     for (const which of order) {
       commits[which].open()
@@ -206,7 +206,7 @@ for (const order of [['earlier', 'later'], ['later', 'earlier']]) {
   })
 }
 
-test('a callback that was set aside does not run after a later one with its name, but after an earlier', async (t) => {
+test('an overdue callback is replaced by a later one with its name, and not by an earlier one', async (t) => {
   const app = await buildApp(t, { timeout: 20 })
   const ran = []
   const commit = latch()

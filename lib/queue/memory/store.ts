@@ -64,6 +64,7 @@ export class InProcessStore implements Store {
 
     if (this.#scheduler.isClosed) this.#reportAndThrow(job, origin, 'abandoned', new Abandoned())
     const isFull = this.#unfinished.size - this.#runningCount >= this.#maxWaiting
+    // A job that replaces another needs no more room. If it were dropped, both would be lost.
     if (isFull && !replacesAnother) this.#reportAndThrow(job, origin, 'dropped', new TooManyWaiting(this.#maxWaiting))
 
     await new Promise<void>((resolve) => {
